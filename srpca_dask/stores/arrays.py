@@ -1,0 +1,85 @@
+"""Stores of named NumPy arrays: models and checkpoints."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from srpca_dask.stores import attributes
+from srpca_dask.stores.chunks import stored_dtype
+from srpca_dask.stores.location import Location, StorePath
+from srpca_dask.stores.manifest import ARRAY_NAME, Manifest
+from srpca_dask.stores.reading import read_current, read_entries
+from srpca_dask.stores.saving import new_generation
+
+KINDS = ("model", "checkpoint")
+
+
+def write_arrays(
+    path: StorePath, kind: str, attrs: Mapping[str, Any], arrays: Mapping[str, np.ndarray]
+) -> None:
+    """Save arrays and their attributes, atomically replacing any store of the same kind.
+
+    Parameters
+    ----------
+    path : str or PathLike
+        A local path or an fsspec URL.
+    kind : {"model", "checkpoint"}
+        What the store holds.
+    attrs : mapping
+        Numbers (NaN and infinity too), text, None, and lists and dicts of them.
+    arrays : mapping of str to ndarray
+        Numbers or text of any shape. Names are made of letters, digits, ``_``, ``.`` and ``-``.
+
+    Raises
+    ------
+    FileExistsError
+        If `path` holds anything but a store of this kind or an empty folder.
+    """
+    # Whatever can be refused is refused before a folder is made.
+    if kind not in KINDS:
+        raise ValueError(f"Unknown kind of store {kind!r}. Use one of {KINDS}.")
+    attributes.encode(attrs)
+    arrays = {name: np.asarray(values) for name, values in arrays.items()}
+    folded = [name.lower() for name in arrays]  # Some file systems ignore case.
+    for name, values in arrays.items():
+        if not ARRAY_NAME.fullmatch(name) or folded.count(name.lower()) > 1:
+            raise ValueError(
+                f"Cannot store an array named {name!r}. Start with a letter or a digit, go on "
+                "with those or '_.-', and let names differ by more than case."
+            )
+        stored_dtype(name, values)
+    with new_generation(Location.of(path), kind) as draft:
+        draft.commit(dict(attrs), draft.write(arrays))
+
+
+def read_arrays(path: StorePath, kind: str) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """Load and check what `write_arrays` saved.
+
+    Parameters
+    ----------
+    path : str or PathLike
+        A local path or an fsspec URL.
+    kind : {"model", "checkpoint"}
+        What the store must hold.
+
+    Returns
+    -------
+    attrs : dict
+        The attributes, with tuples as lists and NumPy scalars as Python's.
+    arrays : dict of str to ndarray
+        The arrays, with text as object arrays of str.
+
+    Raises
+    ------
+    FileNotFoundError
+        If nothing is at `path`.
+    ValueError
+        If it is not a store, or is damaged, unfinished, of another kind or of a newer format.
+    """
+    location = Location.of(path)
+
+    def read(manifest: Manifest) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        return manifest.attrs, read_entries(location, manifest.generation, manifest.arrays)
+
+    return read_current(location, kind, read)

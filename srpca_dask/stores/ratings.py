@@ -1,0 +1,183 @@
+"""Stores of ratings. The client handles the IDs, and workers the blocks."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import dask
+import dask.array as da
+import numpy as np
+import pandas as pd
+from dask.base import tokenize
+from scipy.sparse import csc_array
+
+from srpca_dask.limits import MAX_IDS
+from srpca_dask.stores.blocks import DTYPES, block_names, read_block, write_block
+from srpca_dask.stores.location import Location, StorePath
+from srpca_dask.stores.manifest import TEXT, Manifest, damaged
+from srpca_dask.stores.reading import LazyArrays, read_current, read_entries
+from srpca_dask.stores.saving import new_generation
+
+_LABELS = ("users", "items", "titled_items", "titles")
+
+
+@dataclass(frozen=True, eq=False)
+class StoredRatings:
+    """What a ratings store holds."""
+
+    array: da.Array
+    """Items x users, in column blocks of float32 `csc_array` with sorted int32 indices."""
+    times: da.Array | None
+    """Float64, with the chunks and the sparsity pattern of `array`."""
+    users: pd.Index
+    """Sorted int64, uint64 or text."""
+    items: pd.Index
+    block_counts: tuple[int, ...]
+    """The number of ratings in each block."""
+    titles: pd.Series | None
+    """Text, indexed by some of the item IDs."""
+
+
+def write_ratings(path: StorePath, stored: StoredRatings) -> None:
+    """Compute and save ratings, atomically replacing any ratings store at `path`.
+
+    Parameters
+    ----------
+    path : str or PathLike
+        A local path or an fsspec URL that every worker can write to. It may be the store that
+        the ratings are read from.
+    stored : StoredRatings
+        The ratings. Each block is written by the worker that computes it.
+
+    Raises
+    ------
+    FileExistsError
+        If `path` holds anything but a ratings store or an empty folder.
+    """
+    widths = [int(width) for width in stored.array.chunks[1]]
+    counts = [int(count) for count in stored.block_counts]
+    n_items = len(stored.items)
+    labels = {"users": stored.users.to_numpy(), "items": stored.items.to_numpy()}
+    if stored.titles is not None:
+        titles = stored.titles.dropna()
+        labels |= {"titled_items": titles.index.to_numpy(), "titles": titles.to_numpy(object)}
+    try:
+        _check_ids(stored.users, stored.items)
+        if stored.array.chunks[0] != (n_items,) or sum(widths) != len(stored.users):
+            raise ValueError("the array is not items x users, cut into column blocks")
+        if len(counts) != len(widths):
+            raise ValueError("there is not one count for each block")
+        if stored.times is not None and stored.times.chunks != stored.array.chunks:
+            raise ValueError("the times are not cut into the same blocks")
+    except ValueError as error:
+        raise ValueError(f"Cannot save the ratings: {error}. Read the ratings again.") from None
+    attrs = {
+        "n_users": len(stored.users),
+        "n_items": n_items,
+        "n_ratings": sum(counts),
+        "block_users": widths,
+        "block_counts": counts,
+        "has_times": stored.times is not None,
+    }
+    # Optimised apart, the two graphs would each compute the tasks that they share.
+    blocks = stored.array.to_delayed(optimize_graph=False)[0]
+    times = None if stored.times is None else stored.times.to_delayed(optimize_graph=False)[0]
+    with new_generation(Location.of(path), "ratings") as draft:
+        entries = draft.write(labels)
+        tasks = [
+            dask.delayed(partial(write_block, draft, j, (n_items, width), counts[j]))(
+                blocks[j],
+                None if times is None else times[j],
+                dask_key_name=(f"write-ratings-{tokenize(draft.generation)}", j),
+            )
+            for j, width in enumerate(widths)
+        ]
+        for written in dask.compute(*tasks):
+            entries |= written
+        draft.commit(attrs, entries)
+
+
+def read_ratings_store(path: StorePath) -> StoredRatings:
+    """Open a ratings store. Only the IDs and titles are read now.
+
+    Parameters
+    ----------
+    path : str or PathLike
+        A local path or an fsspec URL that every worker can read.
+
+    Returns
+    -------
+    StoredRatings
+        With one task per block, which checks the block as it loads it.
+
+    Raises
+    ------
+    FileNotFoundError
+        If nothing is at `path`.
+    ValueError
+        If it is not a store, or is damaged, unfinished, of another kind or of a newer format.
+    """
+    location = Location.of(path)
+    return read_current(location, "ratings", partial(_open, location))
+
+
+def _open(location: Location, manifest: Manifest) -> StoredRatings:
+    entries = {name: entry for name, entry in manifest.arrays.items() if name in _LABELS}
+    arrays = read_entries(location, manifest.generation, entries)
+    try:
+        labels = {
+            name: pd.Index(values, dtype="str" if entries[name].dtype == TEXT else None)
+            for name, values in arrays.items()
+        }
+        users, items = labels["users"], labels["items"]
+        _check_ids(users, items)
+        _check_blocks(manifest, len(users), len(items))
+        titles = pd.Series(labels["titles"], labels["titled_items"]) if "titles" in labels else None
+        has_times = manifest.attrs["has_times"]
+    except (ValueError, LookupError, TypeError, NotImplementedError) as error:
+        raise damaged(location, f"its parts do not fit together ({error})") from None
+    return StoredRatings(
+        array=_lazy_array(location, manifest, "ratings"),
+        times=_lazy_array(location, manifest, "times") if has_times else None,
+        users=users,
+        items=items,
+        block_counts=tuple(manifest.attrs["block_counts"]),
+        titles=titles,
+    )
+
+
+def _check_ids(users: pd.Index, items: pd.Index) -> None:
+    for name, ids in (("user", users), ("item", items)):
+        if ids.dtype not in ("int64", "uint64") and not pd.api.types.is_string_dtype(ids):
+            raise ValueError(f"the {name} IDs are {ids.dtype}, not 64-bit integers or text")
+        if len(ids) > MAX_IDS or not (ids.is_monotonic_increasing and ids.is_unique):
+            raise ValueError(f"the {name} IDs are unsorted, repeated or too many")
+
+
+def _check_blocks(manifest: Manifest, n_users: int, n_items: int) -> None:
+    attrs = manifest.attrs
+    widths, counts = attrs["block_users"], attrs["block_counts"]
+    if not widths or not all(isinstance(n, int) and n >= 0 for n in widths + counts):
+        raise ValueError("the blocks have impossible sizes")
+    declared = (attrs["n_items"], attrs["n_users"], sum(widths), attrs["n_ratings"])
+    if declared != (n_items, n_users, n_users, sum(counts)):
+        raise ValueError("the declared shape is not that of the IDs and the blocks")
+    for j, (width, count) in enumerate(zip(widths, counts, strict=True)):
+        for part, dtype in DTYPES.items():
+            if part != "times" or attrs["has_times"]:
+                entry = manifest.arrays[f"block{j}.{part}"]
+                length = width + 1 if part == "indptr" else count
+                if (entry.dtype, entry.shape) != (dtype, (length,)):
+                    raise ValueError(f"block{j}.{part} has the wrong type or shape")
+
+
+def _lazy_array(location: Location, manifest: Manifest, values: str) -> da.Array:
+    digest = manifest.digest()
+    name = f"read-{values}-{tokenize(str(location), manifest.generation, digest)}"
+    n_items, widths = manifest.attrs["n_items"], tuple(manifest.attrs["block_users"])
+    graph = {}
+    for j, width in enumerate(widths):
+        entries = {array: manifest.arrays[array] for array in block_names(j, values)}
+        source = LazyArrays(location, manifest.generation, digest, entries)
+        graph[name, 0, j] = (partial(read_block, source, j, values, (n_items, width)),)
+    meta = csc_array((0, 0), dtype=np.dtype(DTYPES[values]))
+    return da.Array(graph, name, ((n_items,), widths), meta=meta)

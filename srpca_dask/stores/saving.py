@@ -1,0 +1,188 @@
+"""Replacing a store in one step: write a new generation, switch the root, remove the old one."""
+
+import json
+import re
+import secrets
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from srpca_dask.stores.chunks import sealed_files, write_array
+from srpca_dask.stores.location import Location, sync
+from srpca_dask.stores.locks import LOCK_NAME, NoLocksError, lock_folder
+from srpca_dask.stores.manifest import (
+    GENERATION,
+    MARK,
+    METADATA,
+    DamagedError,
+    Entry,
+    Manifest,
+    generations,
+    group_metadata,
+    read_manifest,
+)
+from srpca_dask.stores.reading import out_of_sight
+
+ABANDONED_AFTER = timedelta(days=1)
+"""Without a lock, only age tells a killed save from one that is still running."""
+_STAMP = "%Y%m%dT%H%M%SZ"
+_NEXT_ROOT = "root.partial"
+_CHUNK = re.compile(r"c(\.[0-9]+)*")
+
+
+@dataclass(frozen=True)
+class Draft:
+    """A generation that is being written, by the client and by workers."""
+
+    location: Location
+    kind: str
+    generation: str
+
+    def write(self, arrays: Mapping[str, np.ndarray]) -> dict[str, Entry]:
+        """Add arrays, durably."""
+        if not self.location.exists(f"{self.generation}/{METADATA}"):
+            raise out_of_sight(self.location)
+        entries, written = {}, []
+        with _explaining(self.location):
+            for name, values in arrays.items():
+                folder = f"{self.generation}/{name}"
+                entries[name] = write_array(self.location, folder, values)
+                written += [*sealed_files(folder, entries[name]), folder]
+            # Together at the end, so that one commit of the disk's journal serves many files.
+            self.location.sync([*written, self.generation])
+        return entries
+
+    def commit(self, attrs: dict[str, Any], entries: dict[str, Entry]) -> None:
+        """Make this generation the store's contents."""
+        content = Manifest(self.kind, self.generation, attrs, entries).to_bytes()
+        if not self.location.exists(f"{self.generation}/{METADATA}"):
+            raise OSError(f"The unfinished save to {self.location} was removed. Save again.")
+        replaced = _current(self.location)
+        with _explaining(self.location):
+            self.location.sync([f"{self.generation}/{METADATA}", self.generation, ""])
+            self.location.replace(METADATA, content, scratch=f"{self.generation}/{_NEXT_ROOT}")
+        # Safe even with no lock: a generation is committed once, so it is never current again.
+        if replaced is not None:
+            _remove(self.location, replaced)
+
+
+@contextmanager
+def new_generation(location: Location, kind: str) -> Iterator[Draft]:
+    """Start a save. Unless the draft is committed, the store stays as it was."""
+    _check_target(location, kind)  # Before so much as a lock file is put in someone's folder.
+    with ExitStack() as stack:
+        with _explaining(location):
+            alone = location.is_local and _lock(Path(location.root), stack)
+        _check_target(location, kind)
+        _remove_leftovers(location, alone)  # They may be what fills the disk.
+        name = f"{kind}-{datetime.now(UTC):{_STAMP}}-{secrets.token_hex(8)}"
+        try:
+            with _explaining(location):
+                location.make_folder(name)
+                location.write(f"{name}/{METADATA}", group_metadata({}))
+            yield Draft(location, kind, name)
+        except BaseException:
+            with suppress(OSError, ValueError):
+                if _current(location) != name:  # Ctrl-C may come just after the switch.
+                    _remove(location, name)
+            raise
+        _remove_leftovers(location, alone)
+
+
+@contextmanager
+def _explaining(location: Location) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        if error.errno is None:
+            raise
+        raise OSError(
+            error.errno,
+            f"Cannot save to {location}: {error.strerror}. "
+            "Check the path, its permissions and the free space.",
+        ) from error
+
+
+def _lock(folder: Path, stack: ExitStack) -> bool:
+    new = [path for path in (folder, *folder.parents) if not path.exists()]
+    folder.mkdir(parents=True, exist_ok=True)
+    for path in new:
+        sync(path.parent)
+    try:
+        stack.enter_context(lock_folder(folder, wait=True))
+    except NoLocksError:
+        return False
+    return True
+
+
+def _check_target(location: Location, kind: str) -> None:
+    names = set(location.names()) - {LOCK_NAME}
+    kinds = {match["kind"] for name in names if (match := GENERATION.fullmatch(name))}
+    if METADATA in names:
+        try:
+            kinds = {read_manifest(location).kind}
+        except DamagedError:
+            if _is_foreign(location, METADATA):
+                kinds = set()
+        except ValueError:
+            if kinds:  # A newer format, which has its own message.
+                raise
+    elif kinds or not (names or location.fs.isfile(location.root)):
+        return  # Nothing is there, or only a first save that never finished.
+    if kinds != {kind}:
+        found = f"a {min(kinds - {kind})} store" if kinds else "not an srpca-dask store"
+        raise FileExistsError(
+            f"Refusing to save a {kind} store over {location}, which is {found}. "
+            "Choose another path, or remove it first."
+        )
+
+
+def _current(location: Location) -> str | None:
+    try:
+        return read_manifest(location).generation if location.exists(METADATA) else None
+    except DamagedError:
+        return None
+
+
+def _remove_leftovers(location: Location, alone: bool) -> None:
+    found = generations(location)
+    current = _current(location)
+    if current is None and location.exists(METADATA):
+        return  # A damaged root may yet be restored, and any generation may be the one it names.
+    cutoff = f"{datetime.now(UTC) - ABANDONED_AFTER:{_STAMP}}"
+    for name in found:
+        if name != current and (alone or name.split("-")[1] < cutoff):
+            _remove(location, name)
+
+
+def _remove(location: Location, generation: str) -> None:
+    """Remove a generation file by file, sparing whatever a user has put inside it."""
+    if location.is_link(generation):
+        return
+    with suppress(OSError):  # The save has its outcome already, and the next one tries again.
+        location.remove(f"{generation}/{METADATA}")  # First, so that stray workers stop.
+        location.remove(f"{generation}/{_NEXT_ROOT}")
+        for name in location.names(generation):
+            folder = f"{generation}/{name}"
+            if location.is_link(folder) or _is_foreign(location, f"{folder}/{METADATA}"):
+                continue
+            for file in location.names(folder):
+                if file == METADATA or _CHUNK.fullmatch(file):
+                    location.remove(f"{folder}/{file}")
+            location.remove_if_empty(folder)
+        location.remove_if_empty(generation)
+
+
+def _is_foreign(location: Location, key: str) -> bool:
+    """Whether a zarr.json is sound but someone else's, as opposed to ours, torn or absent."""
+    try:
+        content = location.read(key)
+        json.loads(content)
+    except (FileNotFoundError, NotADirectoryError, ValueError, RecursionError):
+        return False
+    return f'"{MARK}"'.encode() not in content

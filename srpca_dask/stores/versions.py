@@ -1,0 +1,262 @@
+"""A directory of numbered versions, with a `current` link that is switched atomically."""
+
+import json
+import os
+import re
+import secrets
+import shutil
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from pathlib import Path
+
+from srpca_dask.stores.location import StorePath, sync
+from srpca_dask.stores.locks import BusyError, lock_folder
+
+__all__ = ["BusyError", "Versions"]
+
+# One marker file makes a folder ours and lists its contents. Its name is the version's state.
+_PENDING, _PUBLISHED, _WITHDRAWN = ".srpca-pending", ".srpca-published", ".srpca-withdrawn"
+_NUMBER = re.compile(r"[0-9]{6,}")
+_STAGING = re.compile(r"\.srpca-staging-[0-9a-f]{16}")
+_PRUNING = ".srpca-pruning-"
+_NEXT_LINK = ".srpca-next"
+
+
+class Versions:
+    """The published directory: ``versions/000001``, ... and the relative link ``current``.
+
+    Each method that changes it takes the lock, unless this object holds it already.
+
+    Parameters
+    ----------
+    directory : str or PathLike
+        A local folder. It is made when first locked.
+    """
+
+    def __init__(self, directory: StorePath) -> None:
+        if "://" in os.fspath(directory) or not os.fspath(directory):
+            raise ValueError(f"Cannot publish to {directory!r}. Give a local or mounted folder.")
+        self.directory = Path(os.path.expanduser(directory)).absolute()
+        self._folder = self.directory / "versions"
+        self._link = self.directory / "current"
+        self._locked = False
+
+    @contextmanager
+    def lock(self) -> Iterator[None]:
+        """Keep other runs out, or raise `BusyError`, and clear up after any that was killed."""
+        self._current_name()  # Refuses a foreign link before anything is made.
+        if os.path.lexists(self.directory) and not self.directory.is_dir():
+            raise NotADirectoryError(f"{self.directory} is not a folder. Choose another path.")
+        self._folder.mkdir(parents=True, exist_ok=True)
+        with lock_folder(self.directory, wait=False):
+            self._recover()
+            self._locked = True
+            try:
+                yield
+            finally:
+                self._locked = False
+
+    def current(self) -> Path | None:
+        """Give the current version's own folder, or None before the first is published."""
+        name = self._current_name()
+        if name is None:
+            return None
+        if not (self._folder / name).is_dir():
+            raise FileNotFoundError(
+                f"{self._link} points to version {name}, which is gone. "
+                "Roll back, or remove the link to start afresh."
+            )
+        return self._folder / name
+
+    def names(self) -> list[str]:
+        """List the versions that are or have been current, oldest first."""
+        current = self._current_name()
+        return [
+            name
+            for name in self._numbered()
+            if name == current or _state(self._folder / name) in (_PUBLISHED, _WITHDRAWN)
+        ]
+
+    @contextmanager
+    def stage(self) -> Iterator[Path]:
+        """Give a hidden, empty folder, which is removed at the end unless it was published."""
+        with self._exclusive():
+            staged = self._folder / f".srpca-staging-{secrets.token_hex(8)}"
+            staged.mkdir()
+            try:
+                yield staged
+            finally:
+                shutil.rmtree(staged, ignore_errors=True)
+
+    def publish(self, staged: Path) -> Path:
+        """Make a staged folder the next version and the current one.
+
+        Parameters
+        ----------
+        staged : Path
+            The folder of a `stage` block that is still open.
+
+        Returns
+        -------
+        Path
+            The new version's folder.
+        """
+        if not (
+            staged.parent == self._folder and _STAGING.fullmatch(staged.name) and staged.is_dir()
+        ):
+            raise ValueError(f"{staged} is not staged. Publish once, inside the stage() block.")
+        with self._exclusive():
+            contents = _contents(staged)
+            (staged / _PENDING).write_text(json.dumps(contents))
+            for path in (staged / name for name in [*contents, _PENDING, "."]):
+                if not path.is_symlink():
+                    sync(path)
+            last = max(map(int, [*self._numbered(), self._current_name() or "0"]))
+            version = staged.rename(self._folder / f"{last + 1:06d}")
+            self._confirm_current()
+            self._switch(version.name)
+        return version
+
+    def prune(self, keep: int) -> None:
+        """Remove old versions, first those that were rolled back from.
+
+        Parameters
+        ----------
+        keep : int
+            How many stay. The current version and the newest always do, so that no number is
+            used twice.
+        """
+        if keep < 1:
+            raise ValueError(f"Cannot keep {keep} versions. Keep at least 1.")
+        with self._exclusive():
+            names = self.names()
+            safe = {*names[-1:], self._current_name()} & set(names)
+            others = [name for name in names if name not in safe]
+            others.sort(key=lambda name: _state(self._folder / name) != _WITHDRAWN)
+            for name in others[: max(len(names) - keep, 0)]:
+                self._discard(name)
+
+    def roll_back(self, to: str | int | None = None) -> Path:
+        """Make another published version current.
+
+        Parameters
+        ----------
+        to : str or int, optional
+            Its name or number. By default, the latest one before the current that was not itself
+            rolled back from.
+
+        Returns
+        -------
+        Path
+            The folder of the version that is now current.
+        """
+        if not self.names():
+            raise ValueError(f"No version is published in {self.directory}. Check the path.")
+        with self._exclusive():
+            names, current = self.names(), self._current_name()
+            earlier = [name for name in names if current is None or int(name) < int(current)]
+            sound = [name for name in earlier if _state(self._folder / name) == _PUBLISHED]
+            target = (sound[-1] if sound else None) if to is None else str(to).zfill(6)
+            if target is None or target not in names:
+                wanted = "earlier version" if to is None else f"version {to}"
+                raise ValueError(
+                    f"There is no {wanted} to roll back to in {self.directory}. "
+                    f"Name one of: {', '.join(names)}."
+                )
+            if current is not None and target in earlier:
+                _set_state(self._folder / current, _WITHDRAWN)
+            self._switch(target)
+        return self._folder / target
+
+    def _exclusive(self) -> AbstractContextManager[None]:
+        return nullcontext() if self._locked else self.lock()
+
+    def _numbered(self) -> list[str]:
+        names = os.listdir(self._folder) if self._folder.is_dir() else []
+        return sorted(filter(_NUMBER.fullmatch, names), key=int)
+
+    def _current_name(self) -> str | None:
+        if not os.path.lexists(self._link):
+            return None
+        target = self._link.readlink() if self._link.is_symlink() else Path()
+        if target.parent == Path(self._folder.name) and _NUMBER.fullmatch(target.name):
+            version = self.directory / target
+            if _state(version) or not os.path.lexists(version):
+                return target.name
+        raise FileExistsError(
+            f"{self._link} is not a link to a version that srpca published. "
+            "Move it away, or choose another directory."
+        )
+
+    def _switch(self, name: str) -> None:
+        link = self._folder / _NEXT_LINK
+        link.unlink(missing_ok=True)
+        link.symlink_to(Path(self._folder.name, name))
+        sync(self._folder)
+        link.replace(self._link)
+        sync(self.directory)
+        self._confirm_current()
+
+    def _confirm_current(self) -> None:
+        # The link is the truth. The marker follows it, here or at the start of the next run.
+        if name := self._current_name():
+            _set_state(self._folder / name, _PUBLISHED)
+
+    def _recover(self) -> None:
+        self._confirm_current()
+        for path in list(self._folder.iterdir()):
+            if path.name == _NEXT_LINK:
+                path.unlink()
+            elif path.is_symlink():
+                continue
+            elif _STAGING.fullmatch(path.name):
+                shutil.rmtree(path, ignore_errors=True)
+            elif path.name.startswith(_PRUNING):
+                _delete(path)
+            elif _NUMBER.fullmatch(path.name) and _state(path) == _PENDING:
+                self._discard(path.name)
+
+    def _discard(self, name: str) -> None:
+        hidden = (self._folder / name).rename(self._folder / f"{_PRUNING}{name}")
+        sync(self._folder)
+        _delete(hidden)
+
+
+def _contents(folder: Path) -> list[str]:
+    """List a tree, children before their folder, without following links."""
+    return [
+        Path(parent, name).relative_to(folder).as_posix()
+        for parent, folders, files in os.walk(folder, topdown=False)
+        for name in files + folders
+    ]
+
+
+def _state(version: Path) -> str | None:
+    # In the order in which a marker moves, so that a reader does not miss it in mid-rename.
+    states = (_PENDING, _PUBLISHED, _WITHDRAWN, _PUBLISHED)
+    return next((state for state in states if (version / state).is_file()), None)
+
+
+def _set_state(version: Path, state: str) -> None:
+    old = _state(version)
+    if old is not None and old != state:
+        (version / old).rename(version / state)
+        sync(version)
+
+
+def _delete(hidden: Path) -> None:
+    """Delete what was published in a version. What a user added goes back where it was."""
+    if state := _state(hidden):
+        ours = set()
+        with suppress(ValueError):  # With a damaged list, nothing is known to be ours.
+            ours = set(json.loads((hidden / state).read_text()))
+        for path in (hidden / name for name in _contents(hidden) if name in ours):
+            if path.is_symlink() or not path.is_dir():
+                path.unlink()
+            elif not any(path.iterdir()):
+                path.rmdir()
+        (hidden / state).unlink()
+    if any(hidden.iterdir()):
+        hidden.rename(hidden.with_name(hidden.name.removeprefix(_PRUNING)))
+    else:
+        hidden.rmdir()
