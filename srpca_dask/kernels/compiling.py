@@ -1,0 +1,40 @@
+"""How kernels are compiled: without the GIL, and cached on disk where that is possible."""
+
+import logging
+from collections.abc import Callable
+from typing import Any
+
+import numba
+from numba.core import event
+
+logger = logging.getLogger(__name__)
+
+
+def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a function on its first call.
+
+    Tasks must call kernels through plain functions: a pickled kernel loses its disk cache.
+    """
+    options = {"nogil": True, "error_model": "numpy"}
+    try:
+        return numba.njit(cache=True, **options)(function)
+    except RuntimeError:  # neither the package's folder nor the user's cache is writable
+        return numba.njit(**options)(function)
+
+
+class _Notice(event.Listener):
+    """Tells the user, once, why the first run is slow."""
+
+    given = False
+
+    def on_start(self, compiling: event.Event) -> None:
+        module = compiling.data["dispatcher"].py_func.__module__ or ""
+        if not self.given and module.startswith(__package__):
+            self.given = True
+            logger.info("Compiling kernels for this machine; later runs reuse them.")
+
+    def on_end(self, compiling: event.Event) -> None:
+        """Nothing is reported at the end."""
+
+
+event.register("numba:compile", _Notice())

@@ -1,0 +1,79 @@
+"""Eq. 18 of the paper: each column's least squares over its observed rows, in float64."""
+
+import numpy as np
+
+from srpca_dask.kernels.compiling import kernel
+from srpca_dask.kernels.lines import Lines
+
+_SINGULAR = 1e-11  # a pivot below this share of its diagonal entry is rounding
+_RIDGE = 1e-10  # of the trace: small enough to give the minimum-norm solution
+
+
+@kernel
+def solve_columns(lines: Lines, x: np.ndarray, P: np.ndarray, U: np.ndarray) -> None:
+    """Set row j of ``U`` to the minimum-norm least-squares fit of column j's ``x`` by ``P``."""
+    start, other, _, _ = lines
+    rank = P.shape[1]
+    for j in range(len(U)):
+        count = start[j + 1] - start[j]
+        if count == 0:
+            continue
+        A, b = np.empty((count, rank)), x[start[j] : start[j + 1]]
+        for k in range(count):
+            for a in range(rank):
+                A[k, a] = P[other[start[j] + k], a]
+        # With fewer rows than unknowns, A'(A A')^-1 b is the solution of least norm.
+        few = count < rank
+        gram = A @ A.T if few else A.T @ A
+        solution = _solve_semidefinite(gram, b.copy() if few else b @ A)
+        if few:
+            solution = solution @ A
+        for a in range(rank):
+            U[j, a] = solution[a]
+
+
+@kernel
+def _solve_semidefinite(gram: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Solve by Cholesky, with a vanishing ridge if the matrix turns out singular."""
+    size, trace = len(right), 0.0
+    for a in range(size):
+        trace += gram[a, a]
+    upper = np.empty((size, size))
+    ridge, k = 0.0, 0
+    while k < size:
+        row = upper[k, k:]
+        for b in range(size - k):
+            row[b] = gram[k, k + b]
+        for a in range(k):
+            above, factor = upper[a, k:], upper[a, k]
+            for b in range(size - k):
+                row[b] -= factor * above[b]
+        if not ridge and row[0] <= _SINGULAR * max(gram[k, k], _SINGULAR * trace):
+            ridge, k = _RIDGE * trace if trace else 1.0, 0
+            continue
+        row[0] = max(row[0], 0.0) + ridge
+        scale = 1 / np.sqrt(row[0])
+        for b in range(size - k):
+            row[b] *= scale
+        k += 1
+    for a in range(size):
+        right[a] /= upper[a, a]
+        for b in range(a + 1, size):
+            right[b] -= upper[a, b] * right[a]
+    for a in range(size - 1, -1, -1):
+        for b in range(a + 1, size):
+            right[a] -= upper[a, b] * right[b]
+        right[a] /= upper[a, a]
+    return right
+
+
+@kernel
+def residuals(lines: Lines, x: np.ndarray, P: np.ndarray, U: np.ndarray, out: np.ndarray) -> None:
+    """Set ``out`` to x - P U at the observed entries."""
+    start, other, _, _ = lines
+    for j in range(len(U)):
+        for k in range(np.uint64(start[j]), np.uint64(start[j + 1])):
+            fitted = 0.0
+            for a in range(P.shape[1]):
+                fitted += P[other[k], a] * U[j, a]
+            out[k] = x[k] - fitted

@@ -1,0 +1,153 @@
+"""A vector of 16 float32 lanes for Numba kernels.
+
+The hot loops are too short for the auto-vectoriser, whose alias checks and remainder loops cost
+more than the work. LLVM maps this type onto whatever the processor has: one AVX-512 register,
+two of AVX2, four of NEON. Offsets count elements of a C-contiguous array and are not checked.
+"""
+
+import math
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core.cgutils import get_or_insert_function
+from numba.extending import intrinsic, models, overload, register_model
+
+LANES = 16
+
+_VECTOR = ir.VectorType(ir.FloatType(), LANES)
+_INT = ir.IntType(32)
+
+
+class _VectorType(types.Type):
+    def __init__(self) -> None:
+        super().__init__(name=f"float32x{LANES}")
+
+
+vector = _VectorType()
+
+
+@register_model(_VectorType)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(manager, kind, _VECTOR)
+
+
+def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    data = context.make_array(signature.args[0])(context, builder, args[0]).data
+    return builder.gep(data, [args[1]])
+
+
+def _is_floats(array: Any) -> bool:
+    return isinstance(array, types.Array) and array.dtype == types.float32 and array.layout == "C"
+
+
+@intrinsic
+def load(typing: Any, array: Any, offset: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        address = _address(context, builder, signature, args)
+        return builder.load(builder.bitcast(address, _VECTOR.as_pointer()), align=4)
+
+    return (vector(array, types.intp), build) if _is_floats(array) else None
+
+
+@intrinsic
+def store(typing: Any, array: Any, offset: Any, value: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        address = _address(context, builder, signature, args)
+        builder.store(args[2], builder.bitcast(address, _VECTOR.as_pointer()), align=4)
+
+    return (types.void(array, types.intp, vector), build) if _is_floats(array) else None
+
+
+@intrinsic
+def prefetch(typing: Any, array: Any, offset: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        byte = ir.IntType(8).as_pointer()
+        kind = ir.FunctionType(ir.VoidType(), [byte, _INT, _INT, _INT])
+        address = builder.bitcast(_address(context, builder, signature, args), byte)
+        function = get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, _INT(0), _INT(3), _INT(1)])
+
+    return types.void(array, types.intp), build
+
+
+@intrinsic
+def splat(typing: Any, value: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        first = builder.insert_element(_VECTOR(ir.Undefined), args[0], _INT(0))
+        return builder.shuffle_vector(first, first, ir.VectorType(_INT, LANES)([0] * LANES))
+
+    return vector(types.float32), build
+
+
+@intrinsic(prefer_literal=True)
+def rotate(typing: Any, value: Any, steps: Any) -> Any:
+    """Lane k of the result is lane k + steps of the value. ``steps`` must be a constant."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        order = [(lane + steps.literal_value) % LANES for lane in range(LANES)]
+        return builder.shuffle_vector(args[0], args[0], ir.VectorType(_INT, LANES)(order))
+
+    return (vector(vector, steps), build) if isinstance(steps, types.IntegerLiteral) else None
+
+
+@intrinsic
+def larger(typing: Any, left: Any, right: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.select(builder.fcmp_ordered(">", *args), *args)
+
+    return vector(vector, vector), build
+
+
+@intrinsic
+def any_above(typing: Any, left: Any, right: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        bits = builder.bitcast(builder.fcmp_ordered(">", *args), ir.IntType(LANES))
+        return builder.icmp_unsigned("!=", bits, bits.type(0))
+
+    return types.boolean(vector, vector), build
+
+
+def padded(width: int) -> int:
+    """Round a width up to whole vectors."""
+    return -(-width // LANES) * LANES
+
+
+def aligned(*shape: int) -> np.ndarray:
+    """Return float32 zeros that start on a cache line, so that no vector straddles two."""
+    size = math.prod(shape)
+    buffer = np.zeros(size + LANES, np.float32)
+    skip = -buffer.ctypes.data % (4 * LANES) // 4
+    return buffer[skip : skip + size].reshape(shape)
+
+
+def aligned_copy(pieces: Sequence[np.ndarray]) -> np.ndarray:
+    """Stack ranges of rows into one aligned array."""
+    return np.concatenate(pieces, out=aligned(sum(map(len, pieces)), *pieces[0].shape[1:]))
+
+
+def _arithmetic(symbol: Callable[..., Any], instruction: str) -> None:
+    @intrinsic
+    def apply(typing: Any, left: Any, right: Any) -> Any:
+        def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            # "contract" lets a product and a sum fuse, and changes nothing else.
+            return getattr(builder, instruction)(*args, flags=("contract",))
+
+        return vector(vector, vector), build
+
+    @overload(symbol)
+    def choose(left: Any, right: Any) -> Any:
+        def call(left: Any, right: Any) -> Any:
+            return apply(left, right)
+
+        return call if left == vector and right == vector else None
+
+
+_arithmetic(operator.add, "fadd")
+_arithmetic(operator.sub, "fsub")
+_arithmetic(operator.mul, "fmul")
+_arithmetic(operator.truediv, "fdiv")
