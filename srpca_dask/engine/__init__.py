@@ -1,0 +1,1 @@
+"""Broadcast, map, reduce, stop: one loop for every method, on threads or on a cluster."""

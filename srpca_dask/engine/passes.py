@@ -1,0 +1,201 @@
+"""Passes over the ratings: broadcast, map over the shards, and reduce by ranges of items.
+
+A shard returns ``Sums``. Their rows, one for each item, are added up on each worker first, and
+then each range of rows on a worker of its own, so no process receives more than its share.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import dask.array as da
+import numpy as np
+from dask.task_spec import List
+
+from srpca_dask.engine.scheduling import Graph, Held, Scheduler
+from srpca_dask.engine.shards import plan_shards
+
+_FAN_IN = 8
+_MAX_RANGES = 16
+
+Totals = dict[str, Any]
+
+
+class Sums(NamedTuple):
+    rows: np.ndarray
+    """One row for each item."""
+    totals: Totals
+    """Small values that add up across shards. Lists are joined."""
+
+
+@dataclass(frozen=True)
+class Spread:
+    """An array with a row for each item, held by the workers in ranges of rows.
+
+    As an argument of a map it arrives as the list of all its ranges. As an argument of a step
+    that follows a reduction it arrives as the one range that the step is for.
+    """
+
+    ranges: Sequence[Held]
+
+
+@dataclass(frozen=True)
+class PerShard:
+    """The result of a map, held by the workers. As an argument, each shard gets its own."""
+
+    make: Callable[..., Any]
+    args: tuple[Any, ...]
+
+
+class Passes:
+    """Keeps the ratings on the workers for the length of a fit."""
+
+    def __init__(self, array: da.Array, block_counts: Sequence[int]) -> None:
+        self._array, self._block_counts = array, block_counts
+        self._scheduler = Scheduler()
+        self.n_items, self.n_users = (int(size) for size in array.shape)
+        self._threads = self._scheduler.threads()
+        n_ranges = min(len(self._threads), _MAX_RANGES, self.n_items)
+        edges = np.linspace(0, self.n_items, n_ranges + 1).astype(int).tolist()
+        self._ranges = [slice(*pair) for pair in pairwise(edges)]
+        self._place()
+
+    def follow_workers(self) -> None:
+        """Share the ratings out again if workers have joined or left."""
+        threads = self._scheduler.threads()
+        if threads != self._threads:
+            self._threads = threads
+            self._place()
+
+    def _place(self) -> None:
+        self._held: dict[int, tuple[PerShard, list[Held]]] = {}
+        self._shards: list[Held] = []
+        plan = plan_shards(self._array, self._block_counts, len(self._threads))
+        self._homes = self._deal(len(plan))
+        self._shards = self._scheduler.hold(plan, self._homes)
+        self._range_homes = self._deal(len(self._ranges))
+
+    def _deal(self, count: int) -> list[str | None]:
+        return [self._threads[k * len(self._threads) // count] for k in range(count)]
+
+    def spread(self, rows: np.ndarray) -> Spread:
+        """Send an array to the workers, as tasks, which outlive a dead worker."""
+        graph = Graph()
+        sent = [
+            graph.add(_broadcast, rows[part].copy(), on=home)
+            for part, home in zip(self._ranges, self._range_homes, strict=True)
+        ]
+        return Spread(self._scheduler.run(graph, sent))
+
+    def collect(self, spread: Spread) -> np.ndarray:
+        return np.concatenate(self._scheduler.fetch(spread.ranges))
+
+    def map(self, function: Callable[..., Any], *args: Any) -> list[Any]:
+        """Return ``function(tiles, *args)`` for each shard, in column order."""
+        graph = Graph()
+        return self._scheduler.fetch(self._scheduler.run(graph, self._map(graph, function, args)))
+
+    def reduce(self, function: Callable[..., Sums], *args: Any) -> Sums:
+        """Return the sum of ``function(tiles, *args)`` over the shards."""
+        graph = Graph()
+        reduced = self._reduce(graph, self._map(graph, function, args), None, ())
+        parts = self._scheduler.fetch(self._scheduler.run(graph, reduced))
+        return Sums(np.concatenate([part.rows for part in parts]), parts[0].totals)
+
+    def reduce_then(
+        self,
+        mapping: tuple[Callable[..., Sums], *tuple[Any, ...]],
+        step: tuple[Callable[..., Sums], *tuple[Any, ...]],
+    ) -> tuple[Spread, Totals]:
+        """Reduce, then apply a step to each range of summed rows, which never leave the workers.
+
+        Each argument is a function followed by its arguments. The step is called with the rows
+        first. Returns its rows, and its totals together with those of the map.
+        """
+        graph = Graph()
+        done = self._reduce(graph, self._map(graph, mapping[0], mapping[1:]), step[0], step[1:])
+        pairs = list(zip(done, self._range_homes, strict=True))
+        wanted = [graph.add(pick, ref, on=home) for pick in (_totals, _rows) for ref, home in pairs]
+        held = self._scheduler.run(graph, wanted)
+        return Spread(held[len(done) :]), add_totals(self._scheduler.fetch(held[: len(done)]))
+
+    def _map(self, graph: Graph, function: Callable[..., Any], args: Sequence[Any]) -> list[Any]:
+        def given(arg: Any, shard: int) -> Any:
+            if isinstance(arg, PerShard):
+                return self._per_shard(arg)[shard]
+            return List(*arg.ranges) if isinstance(arg, Spread) else arg
+
+        return [
+            graph.add(function, tiles, *(given(arg, k) for arg in args), on=home)
+            for k, (tiles, home) in enumerate(zip(self._shards, self._homes, strict=True))
+        ]
+
+    def _per_shard(self, recipe: PerShard) -> list[Held]:
+        if id(recipe) not in self._held:
+            graph = Graph()
+            held = self._scheduler.run(graph, self._map(graph, recipe.make, recipe.args))
+            self._held[id(recipe)] = recipe, held
+        return self._held[id(recipe)][1]
+
+    def _reduce(
+        self, graph: Graph, mapped: list[Any], step: Callable[..., Sums] | None, args: Sequence[Any]
+    ) -> list[Any]:
+        by_worker = defaultdict(list)
+        for sums, home in zip(mapped, self._homes, strict=True):
+            by_worker[home].append(sums)
+        done = []
+        for k, (part, owner) in enumerate(zip(self._ranges, self._range_homes, strict=True)):
+            level = [
+                (graph.add(_take_range, part, k == 0, *sums, on=home), home)
+                for home, sums in by_worker.items()
+            ]
+            while len(level) > _FAN_IN:
+                groups = [level[at : at + _FAN_IN] for at in range(0, len(level), _FAN_IN)]
+                level = [
+                    (graph.add(_add, *(ref for ref, _ in group), on=group[0][1]), group[0][1])
+                    for group in groups
+                ]
+            own = List(*(arg.ranges[k] if isinstance(arg, Spread) else arg for arg in args))
+            done.append(graph.add(_finish_range, step, own, *(r for r, _ in level), on=owner))
+        return done
+
+
+def _broadcast(rows: np.ndarray) -> np.ndarray:
+    return rows
+
+
+def _take_range(part: slice, with_totals: bool, *sums: Sums) -> Sums:
+    return _add(*(Sums(rows[part], totals if with_totals else {}) for rows, totals in sums))
+
+
+def _add(*sums: Sums) -> Sums:
+    rows = sums[0].rows if len(sums) == 1 else sums[0].rows + sums[1].rows
+    for more in sums[2:]:
+        rows += more.rows
+    return Sums(rows, add_totals([part.totals for part in sums]))
+
+
+def add_totals(parts: Sequence[Totals]) -> Totals:
+    totals: Totals = {}
+    for part in parts:
+        for name, value in part.items():
+            totals[name] = totals[name] + value if name in totals else value
+    return totals
+
+
+def _finish_range(step: Callable[..., Sums] | None, args: list[Any], *parts: Sums) -> Sums:
+    summed = _add(*parts)
+    if step is None:
+        return summed
+    result = step(summed.rows, *args)
+    return Sums(result.rows, summed.totals | result.totals)
+
+
+def _rows(sums: Sums) -> np.ndarray:
+    return sums.rows
+
+
+def _totals(sums: Sums) -> Totals:
+    return sums.totals

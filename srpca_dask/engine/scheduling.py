@@ -1,0 +1,129 @@
+"""The scheduler in use: Dask's threads, or the active ``distributed.Client``."""
+
+import pkgutil
+import uuid
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from importlib.metadata import version
+from typing import Any
+
+import dask
+import dask.threaded
+from dask.base import get_scheduler
+from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
+from dask.system import CPU_COUNT
+from dask.task_spec import Task, TaskRef
+
+from srpca_dask.engine.blas import single_threaded_blas
+
+VERSION = version("srpca-dask")
+_WAIT_FOR_WORKERS = 120
+_checked: set[tuple[str, frozenset[str]]] = set()
+
+Held = Any
+"""A result that stays where it was computed: a future on a cluster, the value itself otherwise."""
+
+
+class Graph:
+    """The tasks of one pass, each with the worker that it prefers."""
+
+    def __init__(self) -> None:
+        self.token = uuid.uuid4().hex
+        self.tasks: dict[Any, Task] = {}
+        self.places: dict[Any, list[str] | None] = {}
+
+    def add(self, function: Callable[..., Any], *args: Any, on: str | None = None) -> TaskRef:
+        name = getattr(function, "func", function).__name__.strip("_")
+        key = (f"{name}-{self.token}", len(self.tasks))
+        self.tasks[key] = Task(key, _run, function, *args)
+        self.places[key] = [on] if on else None
+        return TaskRef(key)
+
+
+def _run(function: Callable[..., Any], *args: Any) -> Any:
+    with single_threaded_blas():
+        return function(*args)
+
+
+class Scheduler:
+    """Runs graphs, and leaves their results on the workers."""
+
+    def __init__(self) -> None:
+        self._get = get_scheduler() or dask.threaded.get
+        owner = getattr(self._get, "__self__", None)
+        self.client: Any = owner if hasattr(owner, "nthreads") else None
+
+    def threads(self) -> list[str | None]:
+        """Name the worker of every thread there is now. Threads of this process have none."""
+        if self.client is None:
+            return [None] * (dask.config.get("num_workers", None) or CPU_COUNT)
+        workers = self.client.nthreads()
+        if not workers:
+            try:
+                self.client.wait_for_workers(1, timeout=_WAIT_FOR_WORKERS)
+            except TimeoutError:
+                raise OSError(
+                    f"No worker joined the cluster in {_WAIT_FOR_WORKERS} s. Start one with "
+                    f"`dask worker {self.client.scheduler.address}`."
+                ) from None
+            workers = self.client.nthreads()
+        self._require_package(frozenset(workers))
+        return [address for address in sorted(workers) for _ in range(workers[address])]
+
+    def run(self, graph: Graph, wanted: Sequence[TaskRef]) -> list[Held]:
+        keys = [reference.key for reference in wanted]
+        if self.client is None:
+            return list(self._get(graph.tasks, keys))
+        # A preference, not a demand: the tasks of a dead worker must be free to move.
+        wishes = {"workers": graph.places.get, "allow_other_workers": True}
+        layers = {graph.token: MaterializedLayer(graph.tasks, annotations=wishes)}
+        with sending_data():
+            return self._get(HighLevelGraph(layers, {graph.token: set()}), keys, sync=False)
+
+    def hold(self, tasks: Sequence[Any], places: Sequence[str | None]) -> list[Held]:
+        """Compute delayed objects, each on its worker if possible."""
+        if self.client is None:
+            return list(dask.compute(*tasks, scheduler=self._get))
+        with sending_data():
+            return [
+                self.client.compute(task, workers=[place], allow_other_workers=True)
+                for task, place in zip(tasks, places, strict=True)
+            ]
+
+    def fetch(self, held: Sequence[Held]) -> list[Any]:
+        return list(held) if self.client is None else self.client.gather(list(held))
+
+    def _require_package(self, workers: frozenset[str]) -> None:
+        if (self.client.id, workers) in _checked:
+            return
+        question = (pkgutil.resolve_name, "srpca_dask:__version__")
+        answers = self.client.run(*question, on_error="return")
+        try:
+            answers["the scheduler"] = self.client.run_on_scheduler(*question)
+        except (ImportError, AttributeError) as error:
+            answers["the scheduler"] = error
+        for machine, answer in answers.items():
+            # A worker that has just died answers with an OSError, and is no cause to stop.
+            if answer != VERSION and not isinstance(answer, OSError):
+                found = f"has version {answer}" if isinstance(answer, str) else f"says: {answer}"
+                raise OSError(
+                    f"srpca-dask {VERSION} is not installed on {machine}, which {found}. Install "
+                    "the same version on the scheduler and on every worker, and restart them."
+                )
+        _checked.add((self.client.id, workers))
+
+
+@contextmanager
+def sending_data() -> Iterator[None]:
+    """Silence Dask's advice to scatter: scattered data is lost with its worker, a task's is not."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sending large graph")
+        yield
+
+
+def compute(*collections: Any) -> tuple[Any, ...]:
+    """``dask.compute``, once the cluster is known to be able to run this package's tasks."""
+    Scheduler().threads()
+    with sending_data():
+        return dask.compute(*collections)
