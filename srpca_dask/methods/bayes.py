@@ -1,0 +1,199 @@
+"""The Bayesian method. It is this project's extension, and is not in the paper.
+
+It keeps the paper's loop, gives eq. 18 a learned Gaussian prior, and updates the items in the
+same way as the users. docs/algorithm.md has the model.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from srpca_dask.engine.loop import Record, State
+from srpca_dask.engine.passes import Passes, PerShard, Sums, add_totals
+from srpca_dask.kernels.lines import Tile
+from srpca_dask.kernels.moments import Table, add_moments, make_table, sums_width
+from srpca_dask.kernels.posterior import Solved, solve_lines, solve_sums
+from srpca_dask.kernels.simd import aligned, aligned_copy
+from srpca_dask.methods.bayes_start import Start, cold_start, warm_start
+from srpca_dask.methods.census import Census, Scale
+from srpca_dask.methods.fitted import Fitted, Side
+from srpca_dask.methods.pattern import Pattern, project
+from srpca_dask.methods.priors import (
+    Prior,
+    diagonalising_turn,
+    evidence,
+    feature_gram,
+    learn_prior,
+    make_features,
+    turn_posteriors,
+)
+
+_SMALLEST_NOISE = 1e-5
+import os
+X = lambda k, d: float(os.environ.get(k, d))
+
+
+class Bayes:
+    def __init__(
+        self,
+        passes: Passes,
+        census: Census,
+        pattern: Pattern,
+        rank: int,
+        tol: float,
+        seed: int,
+        earlier: Fitted | None,
+    ) -> None:
+        self.passes, self.census, self.pattern = passes, census, pattern
+        self.rank, self.tol, self.seed, self.earlier = rank, tol, seed, earlier
+        self.held = int(X("HOLD", 2)) if earlier is None else 0
+        self.item_features = make_features(census.item_counts, pattern.basis)
+        self.item_gram = feature_gram(self.item_features)
+        self.spread_features = passes.spread(self.item_features)
+        self.user_features = PerShard(_user_features, (passes.spread(pattern.basis),))
+        self.user_gram = sum(passes.map(_user_gram, self.user_features))
+
+    def start(self) -> State:
+        if self.earlier is None:
+            start = cold_start(self.passes, self.census, self.item_features, self.rank, self.seed)
+        else:
+            start = warm_start(self.earlier, self.census, self.pattern, self.item_features)
+        return _state(self.passes.spread(start.items), np.eye(self.rank + 1), *start[1:])
+
+    def step(self, state: State, done: int) -> tuple[State, Record]:
+        """Solve the users and then the items, and learn the priors and the noise."""
+        user_prior, item_prior, noise = _settings(state)
+        shared = state["items"], state["turn"], noise
+        stretch = X("OM", 1) if done >= X("OMFROM", 2) else 1.0
+        items, totals = self.passes.reduce_then(
+            (_sweep, self.user_features, user_prior, self.census.scale, *shared),
+            (_solve_items, self.spread_features, item_prior, stretch, *shared),
+        )
+        of_users = {name: totals[f"user_{name}"] for name in ("cross", "second", "weighted")}
+        error = max(totals["error"] + of_users["weighted"][-1, -1], 0) / self.census.n_ratings
+        if done >= self.held:
+            user_prior = learn_prior(self.user_gram, of_users["cross"], of_users["second"])
+            item_prior = learn_prior(self.item_gram, totals["cross"], totals["second"])
+            noise = max(error, _SMALLEST_NOISE)
+        turn = diagonalising_turn(of_users["weighted"], totals["weighted"])
+        opposite = np.linalg.inv(turn).T
+        state = _state(items, opposite, user_prior.turned(turn), item_prior.turned(opposite), noise)
+        return state, {"error": error}
+
+    def converged(self, history: Sequence[Record]) -> bool:
+        """The error is not monotone while the priors move, so it must be level twice running."""
+        errors = np.array([record["error"] for record in history[self.held :][-3:]])
+        level = self.tol * max(history[-1]["error"], _SMALLEST_NOISE)
+        return len(errors) == 3 and bool(np.abs(np.diff(errors)).max() <= level)
+
+    def finish(self, state: State) -> Fitted:
+        user_prior, item_prior, noise = _settings(state)
+        shared = state["items"], state["turn"], noise
+        shards = self.passes.map(_solve_shard, self.user_features, user_prior, self.census.scale, *shared)
+        posteriors, counts = zip(*(tile for shard in shards for tile in shard), strict=True)
+        items = turn_posteriors(self.passes.collect(state["items"]), state["turn"])
+        items[self.census.item_counts == 0] = item_prior.unrated()
+        return Fitted(
+            scale=self.census.scale,
+            noise=noise,
+            users=_side(posteriors, np.concatenate(counts), user_prior),
+            items=_side([items], self.census.item_counts, item_prior),
+            pattern=self.pattern,
+        )
+
+
+def fold_in(fitted: Fitted, tiles: Sequence[Tile]) -> list[np.ndarray]:
+    """Solve the columns of users whom the fit has not seen."""
+    assert fitted.pattern is not None and fitted.users.prior is not None
+    table, features = make_table(fitted.items.posterior), _user_features(tiles, [fitted.pattern.basis])
+    settings = table, fitted.users.prior, fitted.scale, fitted.noise
+    return [_solve_users(*pair, *settings).posterior for pair in zip(tiles, features, strict=True)]
+
+
+def _state(items: Any, turn: np.ndarray, users: Prior, of_items: Prior, noise: float) -> State:
+    """``turn`` is a change of basis that the priors have had and the items are still owed."""
+    priors = {"user_prior": np.vstack(users), "item_prior": np.vstack(of_items)}
+    return {"items": items, "turn": turn, "noise": np.array(noise), **priors}
+
+
+def _settings(state: State) -> tuple[Prior, Prior, float]:
+    size = len(state["turn"])
+    users, items = (Prior(*np.split(state[key], [-size])) for key in ("user_prior", "item_prior"))
+    return users, items, float(state["noise"])
+
+
+def _side(posteriors: Sequence[np.ndarray], counts: np.ndarray, prior: Prior) -> Side:
+    return Side(np.concatenate([*posteriors, [prior.unrated()]], dtype=np.float32), counts, prior)
+
+
+def _user_features(tiles: Sequence[Tile], basis: list[np.ndarray]) -> list[np.ndarray]:
+    table = aligned_copy(basis)
+    return [make_features(tile.counts, project(tile, table)) for tile in tiles]
+
+
+def _user_gram(tiles: list[Tile], features: list[np.ndarray]) -> Any:
+    return sum(map(feature_gram, features))
+
+
+def _item_table(items: list[np.ndarray], turn: np.ndarray) -> Table:
+    return make_table(turn_posteriors(np.concatenate(items), turn))
+
+
+def _solve_users(
+    tile: Tile, features: np.ndarray, table: Table, prior: Prior, scale: Scale, noise: float
+) -> Solved:
+    standardiser = tile.standardiser(scale.mean, scale.spread)
+    pull = prior.pull(features)
+    return solve_lines(tile.by_user, table, standardiser, pull, prior.precision, noise)
+
+
+def _sweep(
+    tiles: list[Tile],
+    features: list[np.ndarray],
+    prior: Prior,
+    scale: Scale,
+    items: list[np.ndarray],
+    turn: np.ndarray,
+    noise: float,
+) -> Sums:
+    """Solve a shard's users, and return what they add to each item's normal equation."""
+    table = _item_table(items, turn)
+    sums, totals = aligned(len(table.bias), sums_width(len(turn) - 1)), []
+    for tile, own in zip(tiles, features, strict=True):
+        solved = _solve_users(tile, own, table, prior, scale, noise)
+        totals.append({f"user_{name}": value for name, value in evidence(own, solved).items()})
+        lines, standardiser = tile.by_item, tile.standardiser(scale.mean, scale.spread)
+        add_moments(lines, 0, len(lines.row), make_table(solved.posterior), standardiser, sums, 0)
+    return Sums(sums, add_totals(totals))
+
+
+def _solve_items(
+    sums: np.ndarray,
+    features: np.ndarray,
+    prior: Prior,
+    stretch: float,
+    before: np.ndarray,
+    turn: np.ndarray,
+    noise: float,
+) -> Sums:
+    solved = solve_sums(sums, prior.pull(features), prior.precision, noise)
+    means = solved.posterior[:, 0]
+    means += (stretch - 1) * (means - before[:, 0] @ turn.astype(np.float32))
+    return Sums(solved.posterior, evidence(features, solved))
+
+
+def _solve_shard(
+    tiles: list[Tile],
+    features: list[np.ndarray],
+    prior: Prior,
+    scale: Scale,
+    items: list[np.ndarray],
+    turn: np.ndarray,
+    noise: float,
+) -> list[tuple[np.ndarray, np.ndarray]]:
+    table = _item_table(items, turn)
+    return [
+        (_solve_users(tile, own, table, prior, scale, noise).posterior, tile.counts)
+        for tile, own in zip(tiles, features, strict=True)
+    ]

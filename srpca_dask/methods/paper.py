@@ -1,0 +1,163 @@
+"""Algorithms 1 and 2 of Chehade and Shi, without ever forming M.
+
+With S the residual on the observed entries, the reset matrix is P U + alpha S, so line 11 is
+
+    P_next = P (U U') + alpha S U'
+
+and both terms are sums over columns. U is held transposed: a row for each column of X.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from srpca_dask.engine.loop import Record, State
+from srpca_dask.engine.passes import Passes, Sums
+from srpca_dask.kernels.least_squares import residuals, solve_columns
+from srpca_dask.kernels.lines import Tile
+from srpca_dask.methods.census import Census, Scale
+from srpca_dask.methods.fitted import Fitted, Side
+from srpca_dask.methods.paper_start import as_sparse, first_components, standardise
+from srpca_dask.methods.pattern import Pattern
+
+
+class PaperOptions(NamedTuple):
+    init: str = "mean"
+    threshold: float | None = None
+    """Algorithm 2's lambda, per observed entry. Algorithm 1 has none."""
+    smoothing: tuple[float, float] = (0.0, 0.0)
+    """Line 9: the Gaussian's sigma down the rows of P, and along the columns of U."""
+
+
+class Paper:
+    def __init__(
+        self,
+        passes: Passes,
+        census: Census,
+        pattern: Pattern | None,
+        rank: int,
+        tol: float,
+        seed: int,
+        earlier: Fitted | None,
+        options: PaperOptions,
+    ) -> None:
+        self.passes, self.census, self.pattern = passes, census, pattern
+        self.rank, self.tol, self.seed, self.earlier = rank, tol, seed, earlier
+        self.options = options
+
+    def start(self) -> State:
+        if self.earlier is None:  # lines 1-7
+            P = first_components(self.passes, self.census, self.rank, self.options.init, self.seed)
+        else:
+            P = self.earlier.items.posterior[:-1, 0, :-1] * (self.census.item_counts > 0)[:, None]
+        return {"P": P.astype(float), "best": P, "best_error": np.array(np.inf)}
+
+    def step(self, state: State, done: int) -> tuple[State, Record]:
+        """Run lines 12-15 with this iteration's P, and lines 9-11 of the next iteration."""
+        P, (down, along) = state["P"], self.options.smoothing
+        sent = self.passes.spread(P)
+        smooth_P, sent_smooth, smooth_U = P, None, None
+        if down or along:  # line 9: a separable filter on M = P U acts on each factor
+            smooth_P = _gaussian(P, down)
+            sent_smooth = self.passes.spread(smooth_P)
+        if along:
+            smooth_U = _gaussian(np.concatenate(self.passes.map(_solve_shard, sent)), along)
+        SU, totals = self.passes.reduce(_sweep, sent, sent_smooth, smooth_U)
+        error = totals["error"] / self.census.n_ratings
+
+        threshold = self.options.threshold
+        alpha = 0.0 if threshold is not None and np.sqrt(error) <= threshold else 1.0  # eq. 21
+        following = smooth_P @ totals["smooth_UU"] + SU if alpha else P @ totals["UU"]  # eq. 14, 19
+
+        # Lemma 1 does not hold under smoothing, so the best iterate may not be the last.
+        best = {"best": P, "best_error": np.array(error)} if error < state["best_error"] else {}
+        record = {"error": error} if threshold is None else {"error": error, "alpha": alpha}
+        return state | best | {"P": following}, record
+
+    def converged(self, history: Sequence[Record]) -> bool:
+        """Line 16."""
+        return len(history) > 1 and history[-2]["error"] - history[-1]["error"] <= self.tol
+
+    def finish(self, state: State) -> Fitted:
+        P, scale = state["best"], self.census.scale
+        shards = self.passes.map(_finish_shard, self.passes.spread(P), scale)
+        users, counts, errors = zip(*(tile for shard in shards for tile in shard), strict=True)
+        unrated = np.zeros((1, 1, self.rank + 1))
+        items = np.c_[P, np.zeros(len(P))][:, None]
+        return Fitted(
+            scale=scale,
+            noise=sum(errors) / self.census.n_ratings,
+            users=Side(np.concatenate([*users, unrated], dtype=np.float32), np.concatenate(counts)),
+            items=Side(np.concatenate([items, unrated], dtype=np.float32), self.census.item_counts),
+            pattern=self.pattern,
+        )
+
+
+def fold_in(fitted: Fitted, tiles: Sequence[Tile]) -> list[np.ndarray]:
+    """Solve the columns of users whom the fit has not seen."""
+    P = fitted.items.posterior[:-1, 0, :-1].astype(float)
+    return [users for users, _, _ in _finish_shard(tiles, [P], fitted.scale)]
+
+
+def _gaussian(rows: np.ndarray, sigma: float) -> np.ndarray:
+    from scipy.ndimage import gaussian_filter1d
+
+    return gaussian_filter1d(rows, sigma, axis=0) if sigma else rows
+
+
+def _solve(tile: Tile, x: np.ndarray, P: np.ndarray) -> np.ndarray:
+    U = np.zeros((tile.n_users, P.shape[1]))
+    solve_columns(tile.by_user, x, P, U)  # eq. 18
+    return U
+
+
+def _residuals(tile: Tile, x: np.ndarray, P: np.ndarray, U: np.ndarray) -> np.ndarray:
+    left = np.empty_like(x)
+    residuals(tile.by_user, x, P, U, left)
+    return left
+
+
+def _solve_shard(tiles: list[Tile], ranges: list[np.ndarray]) -> np.ndarray:
+    P = np.concatenate(ranges)
+    solved = [_solve(tile, standardise(tile).x, P) for tile in tiles]
+    return np.concatenate([np.empty((0, P.shape[1])), *solved])
+
+
+def _sweep(
+    tiles: list[Tile],
+    ranges: list[np.ndarray],
+    smooth_ranges: list[np.ndarray] | None,
+    smooth_U: np.ndarray | None,
+) -> Sums:
+    """Solve a shard's columns, and return its S U', its U U' and its squared error."""
+    P = np.concatenate(ranges)
+    SU, error = np.zeros(P.shape), 0.0
+    UU, smooth_UU = np.zeros((2, P.shape[1], P.shape[1]))
+    for tile in tiles:
+        x = standardise(tile).x
+        U = smooth = _solve(tile, x, P)
+        S = _residuals(tile, x, P, U)
+        error += S @ S
+        if smooth_ranges is not None:
+            smooth = U if smooth_U is None else smooth_U[tile.columns].copy()
+            S = _residuals(tile, x, np.concatenate(smooth_ranges), smooth)
+        SU += as_sparse(tile, S, len(P)) @ U
+        UU += U.T @ U
+        smooth_UU += smooth.T @ U
+    return Sums(SU, {"error": error, "UU": UU, "smooth_UU": smooth_UU})
+
+
+def _finish_shard(
+    tiles: Sequence[Tile], ranges: list[np.ndarray], scale: Scale
+) -> list[tuple[np.ndarray, np.ndarray, float]]:
+    """Undo eq. 12: a column's deviation goes into its factors, and its mean is its bias."""
+    P, finished = np.concatenate(ranges), []
+    for tile in tiles:
+        x, mean, deviation = standardise(tile)
+        U, size = _solve(tile, x, P), deviation / scale.spread
+        bias = np.where(tile.counts > 0, (mean - scale.mean) / scale.spread, 0)
+        left = _residuals(tile, x, P, U) * np.repeat(size, tile.counts)
+        users = np.c_[U * size[:, None], bias][:, None].astype(np.float32)
+        finished.append((users, tile.counts, float(left @ left)))
+    return finished

@@ -1,0 +1,91 @@
+"""A low-rank fit of who rated what, which ignores the ratings' values.
+
+With B the users x items matrix of ones, N = B / sqrt(user count + 1) / (item count + 1)^(1/4).
+The leading right singular vectors of N give the Bayesian method its features, and every method
+its exposure: how likely a user is to come across an item at all.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from srpca_dask.engine.passes import Passes, Sums
+from srpca_dask.kernels.lines import Tile
+from srpca_dask.kernels.products import add_entries, add_rows
+from srpca_dask.kernels.simd import LANES, aligned, aligned_copy
+from srpca_dask.methods.bases import leading_eigen, orthonormal
+from srpca_dask.methods.census import Census
+
+WIDTH = 2 * LANES
+_PASSES = 3
+
+
+class Pattern(NamedTuple):
+    basis: np.ndarray
+    """Items x WIDTH: the singular vectors, each row divided by (item count + 1)^(1/4)."""
+    gains: np.ndarray
+    """How much of each vector to trust when predicting an item from the user's other items."""
+
+    def exposure(self, item_counts: np.ndarray) -> np.ndarray:
+        """Return the item rows whose product with ``project``'s user rows is the exposure."""
+        return (self.basis * self.gains * np.sqrt(item_counts + 1)[:, None]).astype(np.float32)
+
+
+def project(tile: Tile, basis: np.ndarray) -> np.ndarray:
+    """Return each user's row of N times the singular vectors."""
+    rows = aligned(tile.n_users, WIDTH)
+    add_rows(tile.by_user, basis, rows)
+    rows /= np.sqrt(tile.counts + 1).astype(np.float32)[:, None]
+    return rows
+
+
+def fit_pattern(passes: Passes, census: Census, seed: int, hint: np.ndarray | None) -> Pattern:
+    """Run subspace iteration on N'N, from the basis of an earlier fit if there is one."""
+    damping = ((census.item_counts + 1) ** -0.25)[:, None]
+    # Popular items lead the spectrum, so a start that favours them saves part of a pass.
+    image = census.noise_for_items(WIDTH, seed) / damping
+    if hint is not None:
+        image = image * 1e-3 / np.linalg.norm(image, axis=0) + hint / damping
+    for remaining in reversed(range(_PASSES)):
+        Q = orthonormal(image)
+        sent = passes.spread((Q * damping).astype(np.float32))
+        rows = passes.reduce(_multiply, sent, remaining == 0).rows
+        image = rows[:, :WIDTH] * damping
+    # The last product serves twice: by Nystrom's formula it gives vectors a half step better.
+    values, vectors = leading_eigen(Q.T @ image)
+    root = image @ (vectors / np.sqrt(values))
+    values, vectors = leading_eigen(root.T @ root)
+    Q = root @ (vectors / np.sqrt(values))
+
+    basis, gains = np.zeros((len(Q), WIDTH), np.float32), np.zeros(WIDTH)
+    basis[:, : len(values)] = Q * damping
+    gains[: len(values)] = _gains(Q, values, rows[:, WIDTH] * damping[:, 0] ** 2)
+    return Pattern(basis, gains)
+
+
+def _multiply(tiles: list[Tile], ranges: list[np.ndarray], with_diagonal: bool) -> Sums:
+    """Return B'DB times the table, and beside it the diagonal of B'DB."""
+    table = aligned_copy(ranges)
+    image, diagonal = aligned(*table.shape), np.zeros(len(table), np.float32)
+    for tile in tiles:
+        weights = (1 / (tile.counts + 1)).astype(np.float32)
+        rows = aligned(tile.n_users, WIDTH)
+        add_rows(tile.by_user, table, rows)
+        rows *= weights[:, None]
+        add_rows(tile.by_item, rows, image)
+        if with_diagonal:
+            add_entries(tile.by_item, weights, diagonal)
+    return Sums(np.c_[image, diagonal], {})
+
+
+def _gains(Q: np.ndarray, values: np.ndarray, diagonal: np.ndarray) -> np.ndarray:
+    """Fit N by N (Q diag(g) Q' less its diagonal), so that no item helps to predict itself.
+
+    On thin data a singular vector is often a single item. At full gain it would cancel that item
+    out of everyone's exposure, and the lists would fall behind plain popularity.
+    """
+    squares = Q * Q
+    normal = np.diag(values) - np.add.outer(values, values) * (squares.T @ squares)
+    normal += squares.T @ (squares * diagonal[:, None])
+    ridge = 1e-4 * np.diag(values)
+    return np.linalg.lstsq(normal + ridge, values - diagonal @ squares)[0]

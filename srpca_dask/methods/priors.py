@@ -1,0 +1,103 @@
+"""The learned priors of the Bayesian method: N(f B, covariance) for each side."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from srpca_dask.kernels.posterior import Solved
+from srpca_dask.methods.bases import fixed_signs
+
+_RIDGE = 50.0
+_FIRST_VARIANCE = 0.2
+_CONSTANT = 1e-3  # a feature that varies by less than this share of its size says nothing
+
+
+class Prior(NamedTuple):
+    weights: np.ndarray
+    """Features x (rank + 1): B."""
+    covariance: np.ndarray
+
+    @classmethod
+    def first(cls, n_features: int, rank: int) -> "Prior":
+        return cls(np.zeros((n_features, rank + 1)), _FIRST_VARIANCE * np.eye(rank + 1))
+
+    @property
+    def precision(self) -> np.ndarray:
+        return np.linalg.inv(self.covariance)
+
+    def pull(self, features: np.ndarray) -> np.ndarray:
+        return features @ (self.weights @ self.precision).astype(np.float32)
+
+    def turned(self, turn: np.ndarray) -> "Prior":
+        return Prior(self.weights @ turn, turn.T @ self.covariance @ turn)
+
+    def unrated(self) -> np.ndarray:
+        """Return the posterior of a user or item with no ratings, whose only feature is the 1."""
+        return np.array([self.weights[0], np.diag(self.covariance), self.covariance[-1]])
+
+
+def make_features(counts: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    """Return a 1, log(1 + count) and the damped who-rated-what vectors for each row."""
+    features = np.empty((len(counts), 2 + vectors.shape[1]), np.float32)
+    features[:, 0], features[:, 1] = 1, np.log1p(counts)
+    np.divide(vectors, np.sqrt(counts + 5).astype(np.float32)[:, None], out=features[:, 2:])
+    return features
+
+
+def feature_gram(features: np.ndarray) -> np.ndarray:
+    rated = features[features[:, 1] > 0].astype(np.float64)
+    return rated.T @ rated
+
+
+def evidence(features: np.ndarray, solved: Solved) -> dict[str, Any]:
+    """Return the totals, over rows that have ratings, from which the prior is learned."""
+    means = solved.posterior[:, 0] * (features[:, 1:2] > 0)
+    return {
+        "cross": (features.T @ means).astype(np.float64),
+        "second": means.T @ means + solved.covariance,
+        "weighted": solved.weighted,
+        "error": solved.error,
+    }
+
+
+def regress(gram: np.ndarray, cross: np.ndarray) -> np.ndarray:
+    """Ridge regression as if the features were standardised, with the intercept free."""
+    count = gram[0, 0]
+    square = np.diag(gram) / count
+    variance = square - (gram[0] / count) ** 2
+    used = np.flatnonzero(variance > _CONSTANT**2 * square)
+    used, penalty = np.r_[0, used], np.r_[0, _RIDGE * variance[used]]
+    weights = np.zeros(cross.shape)
+    weights[used] = np.linalg.solve(gram[np.ix_(used, used)] + np.diag(penalty), cross[used])
+    return weights
+
+
+def learn_prior(gram: np.ndarray, cross: np.ndarray, second: np.ndarray) -> Prior:
+    """Regress the means on the features; what is left, plus the mean C, is the covariance."""
+    weights = regress(gram, cross)
+    left = second - weights.T @ cross - cross.T @ weights + weights.T @ gram @ weights
+    # One imaginary row at the first variance keeps the covariance of a few rows invertible.
+    left += _FIRST_VARIANCE * np.eye(len(left))
+    return Prior(weights, (left + left.T) / 2 / (gram[0, 0] + 1))
+
+
+def diagonalising_turn(users: np.ndarray, items: np.ndarray) -> np.ndarray:
+    """Return T such that T'(users)T and inv(T)(items)inv(T)' are one diagonal matrix.
+
+    The arguments are the sides' summed posterior covariances. Predictions do not depend on the
+    basis, and in this one the off-diagonal covariances, which are dropped, cancel on average.
+    """
+    root = np.linalg.cholesky(users[:-1, :-1])
+    values, vectors = np.linalg.eigh(root.T @ items[:-1, :-1] @ root)
+    turn = np.eye(len(users))
+    turn[:-1, :-1] = fixed_signs(np.linalg.solve(root.T, vectors[:, ::-1]) * values[::-1] ** 0.25)
+    return turn
+
+
+def turn_posteriors(posterior: np.ndarray, turn: np.ndarray) -> np.ndarray:
+    """Change the basis of posteriors by a matrix that does not mix factors with the bias."""
+    maps = np.array([turn, turn**2, turn * turn[-1, -1]], np.float32)
+    turned = np.empty_like(posterior)
+    for part in range(3):
+        np.matmul(posterior[:, part], maps[part], out=turned[:, part])
+    return turned
