@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from dask.delayed import Delayed
 
 
 @dataclass(frozen=True)
@@ -29,7 +30,7 @@ class Part:
 class Source:
     """A table of ratings that has not been loaded yet."""
 
-    parts: Sequence[Callable[[], Part]]
+    parts: Sequence[Callable[[], Part] | Delayed]
     """Picklable loaders, in row order. Each gives the same rows whenever it is called."""
     description: str
     """How the input is read, for the user."""
@@ -38,3 +39,5 @@ class Source:
     users: pd.Index | None = None
     """IDs that exist even if they have no rating, such as the rows of a matrix."""
     items: pd.Index | None = None
+    in_memory: bool = False
+    """Whether this process holds the rows already, so that sending them away gains nothing."""

@@ -1,0 +1,151 @@
+"""User and item IDs: their types, their order, and their positions in a vocabulary.
+
+A vocabulary is a sorted index of int64, uint64 or text. Sorting makes positions independent of
+the order of the rows. An integer and its plain spelling (42 and "42") are one ID.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from srpca_dask.kernels.sorting import count_values, look_up
+
+_SPELLS_INTEGER = r"0|-?[1-9][0-9]{0,19}"
+_TABLE_SLACK = 4  # a look-up table may be this many times longer than what it serves
+
+
+def as_ids(values: Any, what: str) -> pd.Index:
+    """Return IDs as an index of integers or of text, and refuse any that are missing."""
+    if isinstance(values, list | tuple):
+        # NumPy would turn a mix of large and negative integers, or of types, into something else.
+        values = pd.Index(values, dtype=object, tupleize_cols=False)
+    elif np.ndim(values) == 0:
+        listed = isinstance(values, set | frozenset)
+        values = pd.Index(list(values) if listed else [values], dtype=object)
+    if np.ndim(values) != 1:
+        raise ValueError(f"The {what} IDs have {np.ndim(values)} dimensions. Pass a flat list.")
+    ids = pd.Index(values, copy=False).rename(None)
+    if isinstance(ids.dtype, np.dtype) and ids.dtype.kind in "iu":
+        return ids if ids.dtype in (np.int32, np.int64) else _integers(ids)
+    if ids.hasnans:
+        raise ValueError(
+            f"{ids.isna().sum():,} {what} IDs are missing, the first in row "
+            f"{ids.isna().argmax()}. Fill them in or drop those rows."
+        )
+    if isinstance(ids, pd.CategoricalIndex):
+        ids = ids.remove_unused_categories()
+        return as_ids(ids.categories, what).take(ids.codes)
+    kind = pd.api.types.infer_dtype(ids)
+    if kind == "integer" or not len(ids):
+        return _integers(ids)
+    if kind in ("floating", "mixed-integer-float"):
+        return _from_floats(ids.to_numpy(None if ids.dtype != object else float), what)
+    if kind == "bytes":
+        return ids.str.decode("utf-8").astype(str)
+    return ids.astype(str)
+
+
+def _integers(ids: pd.Index) -> pd.Index:
+    low, high = (int(ids.min()), int(ids.max())) if len(ids) else (0, 0)
+    if low >= -(2**63) and high < 2**63:
+        return ids.astype(np.int64)
+    return ids.astype(np.uint64 if low >= 0 and high < 2**64 else str)
+
+
+def _from_floats(ids: np.ndarray, what: str) -> pd.Index:
+    exact = (ids == np.floor(ids)) & (np.abs(ids) < 2.0 ** (np.finfo(ids.dtype).nmant + 1))
+    if not exact.all():
+        raise ValueError(
+            f"The {what} ID {ids[~exact][0]} is a float that names no single integer. Pass IDs as "
+            "integers or text, and check that the columns are not swapped."
+        )
+    return pd.Index(ids.astype(np.int64))
+
+
+def is_text(ids: pd.Index) -> bool:
+    return not pd.api.types.is_integer_dtype(ids.dtype)
+
+
+def tally(ids: pd.Index) -> pd.Series:
+    """Count how often each ID occurs."""
+    if len(ids) and ids.dtype.kind == "i":
+        values = _frozen(ids)
+        low, high = int(values.min()), int(values.max())
+        if high - low < _TABLE_SLACK * len(ids):
+            counts = np.zeros(high - low + 1, np.int64)
+            count_values(values, low, counts)
+            seen = np.flatnonzero(counts)
+            return pd.Series(counts[seen], index=seen + low)
+    return ids.value_counts(sort=False)
+
+
+def merge_tallies(tallies: Sequence[pd.Series]) -> pd.Series:
+    """Add tallies up, as text if their types differ, and sort them by ID."""
+    tallies = [counts for counts in tallies if len(counts)] or tallies
+    kinds = {"text" if is_text(counts.index) else counts.index.dtype.kind for counts in tallies}
+    if len(kinds) > 1:
+        kind = str if "text" in kinds else object
+        tallies = [counts.set_axis(counts.index.astype(kind)) for counts in tallies]
+    counts = pd.concat(tallies)
+    ids = as_ids(counts.index, "")
+    return counts.groupby(ids if is_text(ids) else _integers(ids)).sum()
+
+
+def as_integers_if_all_are(counts: pd.Series) -> pd.Series:
+    """Give a tally integer IDs if every ID is the plain spelling of one."""
+    if not is_text(counts.index) or not counts.index.str.fullmatch(_SPELLS_INTEGER).all():
+        return counts
+    ids = _integers(pd.Index([int(text) for text in counts.index], dtype=object))
+    return counts.set_axis(ids).sort_index()
+
+
+def positions(vocabulary: pd.Index, ids: pd.Index) -> np.ndarray:
+    """Return each ID's position in the vocabulary as int32, and -1 if it is not there."""
+    if len(vocabulary) and vocabulary.dtype.kind == ids.dtype.kind == "i":
+        low, high = int(vocabulary[0]), int(vocabulary[-1])
+        if len(vocabulary) <= _TABLE_SLACK * len(ids) and high - low < _TABLE_SLACK * len(ids):
+            table = np.full(high - low + 1, -1, np.int32)
+            table[vocabulary.to_numpy() - low] = np.arange(len(vocabulary))
+            found = np.empty(len(ids), np.int32)
+            look_up(_frozen(ids), low, table, found)
+            return found
+    elif is_text(ids) or vocabulary.dtype != ids.dtype:
+        codes, distinct = ids.factorize()
+        # A fresh index, because its hash table is not safe to build from two threads.
+        spelled = pd.Index(vocabulary.astype(str).array)
+        return spelled.get_indexer(distinct.astype(str)).astype(np.int32)[codes]
+    known, wanted = vocabulary.to_numpy(), ids.to_numpy()
+    if not len(known):
+        return np.full(len(ids), -1, np.int32)
+    if len(wanted) > len(known):
+        return pd.Index(known).get_indexer(wanted).astype(np.int32)
+    at = np.minimum(np.searchsorted(known, wanted), len(known) - 1)
+    return np.where(known[at] == wanted, at, -1).astype(np.int32)
+
+
+def _frozen(ids: pd.Index) -> np.ndarray:
+    """Return a contiguous read-only view, so that a kernel is compiled for one kind of array."""
+    view = np.ascontiguousarray(ids).view()
+    view.flags.writeable = False
+    return view
+
+
+def hashes(vocabulary: pd.Index) -> np.ndarray:
+    """Return 64 bits for each ID that depend on its spelling alone."""
+    if not is_text(vocabulary):
+        return scramble(vocabulary.to_numpy().astype(np.uint64))
+    result = pd.util.hash_array(vocabulary.to_numpy(object), categorize=False)
+    numbers = np.asarray(vocabulary.str.fullmatch(_SPELLS_INTEGER), bool)
+    wrapped = np.array([int(text) % 2**64 for text in vocabulary[numbers]], np.uint64)
+    result[numbers] = scramble(wrapped)
+    return result
+
+
+def scramble(bits: np.ndarray) -> np.ndarray:
+    """The output function of SplitMix64: each input bit changes about half of the result."""
+    bits = bits + np.uint64(0x9E3779B97F4A7C15)
+    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return bits ^ (bits >> np.uint64(31))
