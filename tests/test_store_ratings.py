@@ -28,17 +28,18 @@ def block(data, indices, indptr, dtype=np.float32):
     return csc_array(parts, shape=(3, len(indptr) - 1))
 
 
-def made_up(shift=0):
-    patterns = [([0, 2, 1], [0, 2, 3]), ([], [0, 0]), ([1, 2], [0, 0, 2])]
+def made_up(shift=0, n_blocks=3):
+    patterns = [([0, 2, 1], [0, 2, 3]), ([], [0, 0]), ([1, 2], [0, 0, 2])][:n_blocks]
     ratings = [[0, 4.5 + shift, -1], [], [3, 2 + shift]]
     times = [[1e9 + 0.5, np.nan, 0], [], [5, 6]]
     items = pd.Index(["007", "7", "é"], dtype="str")
+    array = as_array([block(ratings[j], *pattern) for j, pattern in enumerate(patterns)])
     return StoredRatings(
-        array=as_array([block(r, *p) for r, p in zip(ratings, patterns, strict=True)]),
-        times=as_array([block(t, *p, np.float64) for t, p in zip(times, patterns, strict=True)]),
-        users=pd.Index(np.array([1, 2, 3, 2**53 + 1, 2**64 - 1], np.uint64)),
+        array=array,
+        times=as_array([block(times[j], *p, np.float64) for j, p in enumerate(patterns)]),
+        users=pd.Index(np.array([1, 2, 3, 2**53 + 1, 2**64 - 1], np.uint64)[: array.shape[1]]),
         items=items,
-        block_counts=(3, 0, 2),
+        block_counts=(3, 0, 2)[:n_blocks],
         titles=pd.Series(["Amélie", "Seven"], items[[2, 1]], dtype="str"),
     )
 
