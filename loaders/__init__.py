@@ -1,0 +1,6 @@
+"""Public and synthetic data sets. See docs/data-sets.md."""
+
+from srpca_dask.loaders.demo import load_demo
+from srpca_dask.loaders.synthetic import make_ratings
+
+__all__ = ["load_demo", "make_ratings"]

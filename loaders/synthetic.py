@@ -1,0 +1,124 @@
+"""Made-up ratings of any size, shaped like MovieLens and generated where they are used.
+
+The client decides only how many ratings each user has. A task then draws its own users' items and
+stars, so that no process ever holds more than a block.
+"""
+
+from functools import partial
+from itertools import pairwise
+from numbers import Integral
+
+import dask
+import numpy as np
+import pandas as pd
+from scipy.sparse import csc_array
+
+from srpca_dask.blocks import join_blocks
+from srpca_dask.limits import MAX_IDS, MAX_RANK, MAX_UNRATED_IDS
+from srpca_dask.loaders.sampling import choose_items, item_popularity, ratings_per_user
+from srpca_dask.ratings import Ratings
+
+_BLOCK_RATINGS = 2_000_000
+_SMALL_BLOCK, _FEWEST_BLOCKS = 10_000, 8
+_MEAN, _USER_BIAS, _ITEM_BIAS, _TASTE, _NOISE = 3.5, 0.4, 0.45, 0.33, 0.7
+_GATHERED_VALUES = 2**18
+# Independent random streams. Every block draws the items' stream alike.
+_ACTIVITY, _ITEMS, _BLOCK = range(3)
+
+
+def make_ratings(
+    n_users: int,
+    n_items: int,
+    n_ratings: int,
+    *,
+    seed: int = 0,
+    rank: int = 12,
+    n_blocks: int | None = None,
+) -> Ratings:
+    """Make up MovieLens-like ratings, lazily.
+
+    Users' activity is lognormal and items' popularity follows a power law. A rating is a low-rank
+    taste plus two biases and noise, rounded to half stars from 0.5 to 5.
+
+    Parameters
+    ----------
+    n_users, n_items : int
+        The IDs count from 0. In thin data some have no rating.
+    n_ratings : int
+        Exactly this many, with no pair repeated.
+    seed : int
+        The same arguments give the same ratings, on any scheduler.
+    rank : int
+        The number of dimensions of taste.
+    n_blocks : int, optional
+        By default, enough that a block holds about two million ratings at most. Another number
+        gives another draw.
+
+    Returns
+    -------
+    Ratings
+        Whose blocks are generated on the workers whenever they are computed.
+    """
+    n_ratings = _whole("n_ratings", n_ratings, 1, None)
+    most_ids = min(MAX_IDS, n_ratings + MAX_UNRATED_IDS)
+    n_users = _whole("n_users", n_users, 1, most_ids)
+    n_items = _whole("n_items", n_items, 1, most_ids)
+    seed, rank = _whole("seed", seed, 0, None), _whole("rank", rank, 1, MAX_RANK)
+    if n_ratings > n_users * n_items:
+        raise ValueError(
+            f"{n_users:,} users and {n_items:,} items make only {n_users * n_items:,} pairs, not "
+            f"{n_ratings:,}. Ask for fewer ratings, or for more users or items."
+        )
+    if n_blocks is None:
+        few = min(_FEWEST_BLOCKS, n_ratings // _SMALL_BLOCK)
+        n_blocks = min(n_users, max(few, -(-n_ratings // _BLOCK_RATINGS)))
+    n_blocks = _whole("n_blocks", n_blocks, 1, n_users)
+
+    random = np.random.default_rng([seed, _ACTIVITY])
+    counts = ratings_per_user(random, n_users, item_popularity(n_items), n_ratings)
+    cuts = np.searchsorted(np.cumsum(counts), np.arange(1, n_blocks) * (n_ratings / n_blocks))
+    shares = [counts[a:b] for a, b in pairwise(np.unique([0, *cuts + 1, n_users]))]
+    generate = dask.delayed(partial(_generate_block, n_items=n_items, rank=rank, seed=seed))
+    blocks = [generate(number, share) for number, share in enumerate(shares)]
+    return Ratings(
+        array=join_blocks(blocks, n_items, [len(share) for share in shares], np.float32),
+        times=None,
+        users=pd.Index(np.arange(n_users)),
+        items=pd.Index(np.arange(n_items)),
+        block_counts=tuple(int(share.sum()) for share in shares),
+        description=f"Synthetic ratings of rank {rank}, from seed {seed}.",
+    )
+
+
+def _whole(name: str, value: int, low: int, high: int | None) -> int:
+    whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
+    if not whole or value < low or (high is not None and value > high):
+        bounds = f"of at least {low}" if high is None else f"from {low} to {high:,}"
+        raise ValueError(f"{name}={value!r} is not possible. Give a whole number {bounds}.")
+    return int(value)
+
+
+def _generate_block(
+    number: int, counts: np.ndarray, *, n_items: int, rank: int, seed: int
+) -> csc_array:
+    shared = np.random.default_rng([seed, _ITEMS])
+    popularity = shared.permutation(item_popularity(n_items))
+    traits = shared.standard_normal((n_items, rank), np.float32)
+    item_bias = _ITEM_BIAS * shared.standard_normal(n_items, np.float32)
+
+    random = np.random.default_rng([seed, _BLOCK, number])
+    item = choose_items(random, counts, popularity)
+    user = np.repeat(np.arange(len(counts), dtype=np.int32), counts)
+    taste = random.standard_normal((len(counts), rank), np.float32)
+    taste *= _TASTE / np.sqrt(np.arange(1, rank + 1, dtype=np.float32))
+    user_mean = _MEAN + _USER_BIAS * random.standard_normal(len(counts), np.float32)
+
+    stars = _NOISE * random.standard_normal(len(item), np.float32)
+    stars += user_mean[user] + item_bias[item]
+    step = _GATHERED_VALUES // rank  # so that the gathered factors stay in the cache
+    for at in range(0, len(item), step):
+        run = slice(at, at + step)
+        stars[run] += np.einsum("kr,kr->k", taste.take(user[run], 0), traits.take(item[run], 0))
+    stars = np.rint(2 * stars).clip(1, 10) / 2
+    starts = np.r_[0, np.cumsum(counts)].astype(np.int32)
+    return csc_array((stars, item, starts), shape=(n_items, len(counts)))
