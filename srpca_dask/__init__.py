@@ -1,0 +1,32 @@
+"""Matrix completion and recommendation on Dask, with the Sparse Reverse of PCA."""
+
+from importlib import import_module
+from importlib.metadata import version
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from srpca_dask.completion import complete
+    from srpca_dask.estimator import SRPCA
+    from srpca_dask.ratings import Ratings
+    from srpca_dask.readers import read_ratings
+
+__all__ = ["SRPCA", "Ratings", "complete", "read_ratings"]
+__version__ = version("srpca-dask")
+
+# Imported on first use, so that `srpca --help` does not wait for Dask and Numba.
+_HOMES = {
+    "SRPCA": "estimator",
+    "Ratings": "ratings",
+    "complete": "completion",
+    "read_ratings": "readers",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

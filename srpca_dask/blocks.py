@@ -1,11 +1,14 @@
-"""Operations on one column block, none of which drops a stored zero."""
+"""Operations on column blocks, none of which drops a stored zero."""
 
 import uuid
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import Any
 
+import dask
 import dask.array as da
 import numpy as np
+import scipy.sparse
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import Alias
 from scipy.sparse import csc_array
@@ -19,6 +22,43 @@ def join_blocks(blocks: Sequence[Any], n_items: int, widths: Sequence[int], dtyp
     layer = {(name, 0, k): Alias((name, 0, k), block.key) for k, block in enumerate(blocks)}
     graph = HighLevelGraph.from_collections(name, layer, dependencies=blocks)
     return da.Array(graph, name, ((n_items,), tuple(widths)), meta=csc_array((0, 0), dtype=dtype))
+
+
+def each_block(array: da.Array) -> list[tuple[Any, slice]]:
+    """Return each block, delayed, with the columns that it holds."""
+    edges = np.cumsum([0, *array.chunks[1]]).tolist()
+    blocks = array.to_delayed(optimize_graph=False)[0]
+    return [(block, slice(*pair)) for block, pair in zip(blocks, pairwise(edges), strict=True)]
+
+
+def take_columns(array: da.Array, columns: np.ndarray) -> Any:
+    """Return one delayed block of the given columns, with an empty one for each -1."""
+    pieces, places = [], np.full(len(columns), -1)
+    for block, held in each_block(array):
+        inside = np.flatnonzero((columns >= held.start) & (columns < held.stop))
+        if np.array_equal(columns, np.arange(held.start, held.stop)):
+            return block
+        if len(inside):
+            places[inside] = places.max() + 1 + np.arange(len(inside))
+            pieces.append(dask.delayed(_take)(block, columns[inside] - held.start))
+    return dask.delayed(_stack)(pieces, array.shape[0], places)
+
+
+def _take(block: csc_array, columns: np.ndarray) -> csc_array:
+    return block[:, columns]
+
+
+def _stack(pieces: list[csc_array], n_items: int, places: np.ndarray) -> csc_array:
+    empty = csc_array((n_items, 1), dtype=np.float32)
+    return scipy.sparse.hstack([*pieces, empty], format="csc")[:, places]
+
+
+def move_rows(block: csc_array, new_rows: np.ndarray, n_rows: int) -> csc_array:
+    """Put each row in its new place, and drop those whose place is -1."""
+    rows = new_rows.astype(np.int32, copy=False)[block.indices]
+    if not (kept := rows >= 0).all():
+        block, rows = keep(block, kept), rows[kept]
+    return csc_array((block.data, rows, block.indptr), shape=(n_rows, block.shape[1]))
 
 
 def columns_of(block: csc_array) -> np.ndarray:

@@ -4,7 +4,7 @@ A vocabulary is a sorted index of int64, uint64 or text. Sorting makes positions
 the order of the rows. An integer and its plain spelling (42 and "42") are one ID.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -123,6 +123,26 @@ def positions(vocabulary: pd.Index, ids: pd.Index) -> np.ndarray:
         return pd.Index(known).get_indexer(wanted).astype(np.int32)
     at = np.minimum(np.searchsorted(known, wanted), len(known) - 1)
     return np.where(known[at] == wanted, at, -1).astype(np.int32)
+
+
+def titles_for(items: pd.Index, titles: Any) -> pd.Series | None:
+    """Return the titles that belong to some of a vocabulary's items, in its order and ID type."""
+    if not isinstance(titles, Mapping | pd.Series):
+        raise ValueError(
+            f"The titles are a {type(titles).__name__}. Give a dict or a Series by item ID."
+        )
+    titles = pd.Series(titles if isinstance(titles, pd.Series) else dict(titles)).dropna()
+    at = positions(items, as_ids(titles.index, "item"))
+    at, first = np.unique(at, return_index=True)
+    found = titles.iloc[first[at >= 0]].astype(str).set_axis(items[at[at >= 0]])
+    return found.rename("title") if len(found) else None
+
+
+def titles_of(items: pd.Index, titles: pd.Series | None) -> dict[str, Any]:
+    """Return the column "title" for these items, or no column if there are no titles."""
+    if titles is None:
+        return {}
+    return {"title": titles.array.take(positions(titles.index, items), allow_fill=True)}
 
 
 def _frozen(ids: pd.Index) -> np.ndarray:

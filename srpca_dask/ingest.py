@@ -12,19 +12,20 @@ import numpy as np
 import pandas as pd
 
 from srpca_dask.blocks import join_blocks
-from srpca_dask.engine.scheduling import Scheduler, compute, sending_data
+from srpca_dask.checks import choice
+from srpca_dask.engine.scheduling import Scheduler, compute, sending_data, shared
 from srpca_dask.ids import as_integers_if_all_are, merge_tallies, tally
 from srpca_dask.limits import MAX_IDS
 from srpca_dask.ratings import Ratings
 from srpca_dask.shuffle import Block, Layout, into_blocks
 from srpca_dask.source import Part, Source
+from srpca_dask.summaries import merge_tree
 
 logger = logging.getLogger(__name__)
 
 DUPLICATES = ("last", "mean", "error")
 _BLOCK_RATINGS = 2_000_000
 _SMALLEST_BLOCK = 500
-_FAN_IN = 8
 
 
 class _Survey(NamedTuple):
@@ -36,8 +37,7 @@ class _Survey(NamedTuple):
 
 def ingest(source: Source, duplicates: str = "last") -> Ratings:
     """Encode the IDs, resolve repeated pairs, and cut the ratings into column blocks."""
-    if duplicates not in DUPLICATES:
-        raise ValueError(f"duplicates={duplicates!r} is not known. Use one of {DUPLICATES}.")
+    choice("duplicates", duplicates, DUPLICATES)
     logger.info(source.description)
     here = dask.config.set(scheduler="threads") if source.in_memory else nullcontext()
     with here, sending_data():
@@ -71,20 +71,11 @@ def ingest(source: Source, duplicates: str = "last") -> Ratings:
 
 
 def _as_task(load: Any) -> Any:
-    if dask.is_dask_collection(load):
-        return load
-    return dask.delayed(_load)(dask.delayed(_Loader(load), traverse=False))
+    return load if dask.is_dask_collection(load) else dask.delayed(_load)(shared(load))
 
 
-class _Loader:
-    """Hides a loader's insides from Dask, which would search and hash them."""
-
-    def __init__(self, load: Callable[[], Part]) -> None:
-        self.load = load
-
-
-def _load(loader: _Loader) -> Part:
-    return loader.load()
+def _load(load: Callable[[], Part]) -> Part:
+    return load()
 
 
 def _survey(part: Part) -> _Survey:
@@ -97,13 +88,9 @@ def _merge(*surveys: _Survey) -> _Survey:
 
 
 def _survey_all(parts: Sequence[Any]) -> _Survey:
-    level = [dask.delayed(_survey)(part) for part in parts]
-    while level:
-        groups = [level[at : at + _FAN_IN] for at in range(0, len(level), _FAN_IN)]
-        level = [dask.delayed(_merge)(*group) for group in groups]
-        if len(level) == 1:
-            return compute(level[0])[0]
-    return _Survey(pd.Series(dtype=int), pd.Series(dtype=int), 0, False)
+    if not parts:
+        return _Survey(pd.Series(dtype=int), pd.Series(dtype=int), 0, False)
+    return compute(merge_tree(_merge, [dask.delayed(_survey)(part) for part in parts]))[0]
 
 
 def _lay_out(source: Source, survey: _Survey, n_threads: int) -> Layout:

@@ -10,6 +10,7 @@ import pandas as pd
 import pyarrow as pa
 from scipy.sparse import csc_array
 
+from srpca_dask.engine.scheduling import shared
 from srpca_dask.ids import positions
 from srpca_dask.kernels.sorting import route, sort_pairs
 from srpca_dask.source import Part
@@ -41,8 +42,8 @@ class Block(NamedTuple):
 
 def into_blocks(parts: Sequence[Any], layout: Layout, duplicates: str, remote: bool) -> list[Any]:
     """Return a delayed ``Block`` for each block of the layout, given delayed parts."""
-    shared = dask.delayed(_Boxed(layout), traverse=False, name=f"layout-{parts[0].key}")
-    routed = [dask.delayed(_route)(part, shared) for part in parts]
+    sent = shared(layout)
+    routed = [dask.delayed(_route)(part, sent) for part in parts]
     n_blocks = len(layout.edges) - 1
     if remote and len(parts) > 1:
         pieces = _exchange(routed, n_blocks)
@@ -57,15 +58,8 @@ def into_blocks(parts: Sequence[Any], layout: Layout, duplicates: str, remote: b
     ]
 
 
-class _Boxed:
-    """Hides a value's insides from Dask, which would search and hash them."""
-
-    def __init__(self, layout: Layout) -> None:
-        self.layout = layout
-
-
-def _route(part: Part, boxed: _Boxed) -> list[Piece]:
-    users, items, edges, timed = boxed.layout
+def _route(part: Part, layout: Layout) -> list[Piece]:
+    users, items, edges, timed = layout
     user, item = positions(users, part.user), positions(items, part.item)
     if len(user) and min(user.min(), item.min()) < 0:
         raise ValueError(

@@ -5,19 +5,19 @@ import uuid
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from importlib.metadata import version
 from typing import Any
 
 import dask
 import dask.threaded
 from dask.base import get_scheduler
+from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.system import CPU_COUNT
-from dask.task_spec import Task, TaskRef
+from dask.task_spec import DataNode, Task, TaskRef
 
+from srpca_dask import __version__
 from srpca_dask.engine.blas import single_threaded_blas
 
-VERSION = version("srpca-dask")
 _WAIT_FOR_WORKERS = 120
 _checked: set[tuple[str, frozenset[str]]] = set()
 
@@ -105,10 +105,10 @@ class Scheduler:
             answers["the scheduler"] = error
         for machine, answer in answers.items():
             # A worker that has just died answers with an OSError, and is no cause to stop.
-            if answer != VERSION and not isinstance(answer, OSError):
+            if answer != __version__ and not isinstance(answer, OSError):
                 found = f"has version {answer}" if isinstance(answer, str) else f"says: {answer}"
                 raise OSError(
-                    f"srpca-dask {VERSION} is not installed on {machine}, which {found}. Install "
+                    f"srpca-dask {__version__} is not installed on {machine}, which {found}. Install "
                     "the same version on the scheduler and on every worker, and restart them."
                 )
         _checked.add((self.client.id, workers))
@@ -125,5 +125,11 @@ def sending_data() -> Iterator[None]:
 def compute(*collections: Any) -> tuple[Any, ...]:
     """``dask.compute``, once the cluster is known to be able to run this package's tasks."""
     Scheduler().threads()
-    with sending_data():
+    with sending_data(), single_threaded_blas():
         return dask.compute(*collections)
+
+
+def shared(value: Any) -> Delayed:
+    """Put a value into a graph once, without Dask searching or hashing its insides."""
+    key = f"{type(value).__name__.lower()}-{uuid.uuid4().hex}"
+    return Delayed(key, {key: DataNode(key, value)})

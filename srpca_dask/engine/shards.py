@@ -9,6 +9,7 @@ import dask.array as da
 import numpy as np
 from scipy.sparse import csc_array
 
+from srpca_dask.blocks import each_block
 from srpca_dask.kernels.lines import MAX_TILE_USERS, Tile, make_tile
 
 # A shard is the unit that moves between workers or spills to disk, so it is kept small, but not
@@ -27,14 +28,13 @@ def plan_shards(array: da.Array, block_counts: Sequence[int], n_threads: int) ->
     largest = max(_SHARD_RATINGS, _RATINGS_PER_ITEM * array.shape[0])
     n_shards = n_threads * max(1, -(-total // (largest * n_threads)))
     cuts = [total * k // n_shards for k in range(n_shards)] + [total + 1]
-    blocks = array.to_delayed(optimize_graph=False)[0]
+    blocks = each_block(array)
     offsets = list(pairwise(np.cumsum([0, *block_counts]).tolist()))
-    firsts = np.cumsum([0, *array.chunks[1]]).tolist()
     return [
         dask.delayed(_join)(
             *(
-                dask.delayed(_cut_tiles)(block, first, low - begin, high - begin)
-                for block, first, (begin, end) in zip(blocks, firsts, offsets, strict=False)
+                dask.delayed(cut_tiles)(block, columns.start, low - begin, high - begin)
+                for (block, columns), (begin, end) in zip(blocks, offsets, strict=True)
                 if begin < high and end >= low
             )
         )
@@ -42,7 +42,7 @@ def plan_shards(array: da.Array, block_counts: Sequence[int], n_threads: int) ->
     ]
 
 
-def _cut_tiles(block: csc_array, first: int, low: int, high: int) -> list[Tile]:
+def cut_tiles(block: csc_array, first: int = 0, low: int = 0, high: int = 2**62) -> list[Tile]:
     """Lay out the columns of a block whose offsets lie in ``low:high``."""
     begin, end = np.searchsorted(block.indptr[:-1], np.array([low, high])).tolist()
     edges = np.linspace(begin, end, -(-(end - begin) // _TILE_USERS) + 1).astype(int).tolist()

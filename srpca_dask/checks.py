@@ -1,0 +1,41 @@
+"""Checks of the numbers and choices that users pass, with one wording for all of them."""
+
+import math
+from collections.abc import Sequence
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+
+def whole(name: str, value: Any, least: int, most: float = math.inf) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) <= most:
+        span = f"of at least {least}" if most == math.inf else f"from {least} to {most:,}"
+        raise ValueError(f"{name}={value!r} is not valid. Give a whole number {span}.")
+    return int(value)
+
+
+def number(name: str, value: Any, least: float = -math.inf) -> float:
+    real = isinstance(value, Real) and not isinstance(value, bool)
+    if not real or not math.isfinite(value) or value < least:
+        span = "" if least == -math.inf else f" of at least {least:g}"
+        raise ValueError(f"{name}={value!r} is not valid. Give a finite number{span}.")
+    return float(value)
+
+
+def share(name: str, value: Any) -> float:
+    if not isinstance(value, Real) or not 0 < float(value) < 1:
+        raise ValueError(f"{name}={value!r} is not valid. Give a share between 0 and 1, like 0.2.")
+    return float(value)
+
+
+def choice(name: str, value: Any, options: Sequence[str]) -> str:
+    if not isinstance(value, str) or value not in options:
+        raise ValueError(f"{name}={value!r} is not known. Use {', '.join(map(repr, options))}.")
+    return value
+
+
+def flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name}={value!r} is not valid. Give True or False.")
+    return bool(value)

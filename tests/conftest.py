@@ -1,0 +1,35 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=30)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def data_dir():
+    """The folder that holds ml-100k, ml-1m, ml-latest-small, movietweetings-100k and cmapss."""
+    folder = os.environ.get("SRPCA_TEST_DATA")
+    if not folder:
+        pytest.skip("SRPCA_TEST_DATA does not name a folder of the full data sets")
+    return Path(folder).absolute()
+
+
+@pytest.fixture(scope="session")
+def cluster():
+    from distributed import LocalCluster
+
+    loopback = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(n_workers=2, threads_per_worker=1, **loopback) as running:
+        yield running
+
+
+@pytest.fixture
+def client(cluster):
+    """A client of a real two-process cluster, which is the default scheduler during the test."""
+    from distributed import Client
+
+    with Client(cluster) as connected:
+        yield connected
