@@ -19,6 +19,7 @@ import numpy as np
 import pytest
 
 from srpca_dask.stores import read_arrays, read_ratings_store, verify, write_arrays, write_ratings
+from srpca_dask.stores.location import Location
 from tests.test_store_ratings import load, made_up
 
 DISK_CALLS = {"mkdir", "rename", "replace", "symlink", "unlink", "remove", "rmdir", "write"}
@@ -37,9 +38,8 @@ def die_at(step):
     def watch(frame, event, function):
         if event == "c_call" and function.__name__ in DISK_CALLS:
             on_disk = function.__self__ is sys.modules["posix"]
-            if (on_disk or isinstance(function.__self__, io.BufferedWriter)) and next(
-                calls
-            ) == step:
+            on_file = isinstance(function.__self__, io.BufferedWriter)
+            if (on_disk or on_file) and next(calls) == step:
                 os.kill(os.getpid(), signal.SIGKILL)
 
     sys.setprofile(watch)
@@ -67,9 +67,8 @@ def kill_at_each_step(module, name, template, outcomes):
 def killed_copies(action, template):
     """Copies of a folder as `action` leaves it when killed before each change, then unkilled."""
     outcomes = template.with_name("outcomes")
-    assert (
-        start(kill_at_each_step, action.__module__, action.__name__, template, outcomes).wait() == 0
-    )
+    killer = start(kill_at_each_step, action.__module__, action.__name__, template, outcomes)
+    assert killer.wait() == 0
     folders = sorted(outcomes.iterdir())
     assert len(folders) > 3
     return folders
@@ -150,6 +149,34 @@ def test_a_full_disk_leaves_the_old_store_and_no_litter(tmp_path):
     errors = process.communicate()[1]
     assert process.returncode == 0, errors
     verify(tmp_path)
+
+
+@pytest.mark.parametrize("call", ["write", "make_folder", "sync"])
+def test_a_disk_that_fills_at_each_step_of_saving_ratings(tmp_path, monkeypatch, call):
+    store, original = tmp_path / "store", getattr(Location, call)
+    write_ratings(store, made_up(n_blocks=1))
+    before = sorted(store.rglob("*"))
+
+    def until_full(location, *args):
+        # With the root switched, all that is left is to flush a name, which takes no room.
+        if next(room, None) is None and args != ([""],):
+            if call == "write":
+                original(location, args[0], args[1][: len(args[1]) // 2])
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+        original(location, *args)
+
+    monkeypatch.setattr(Location, call, until_full)
+    for step in itertools.count():
+        room = iter(range(step))
+        try:
+            save_second_ratings(tmp_path)
+            break
+        except OSError as error:
+            assert "No space left" in str(error) and "free space" in str(error)
+        verify(store)
+        assert sorted(store.rglob("*")) == before
+    assert step > 3
+    assert load(read_ratings_store(store).array)[0].data[1] == 5.5
 
 
 def save_and_read(path, number):
