@@ -1,0 +1,176 @@
+"""Each user's best items, found without scoring most of them.
+
+An item's reach for a user is the larger of a dot product and a multiple of its popularity. Its
+score is the reach, times the chance of a like if that is asked for. So the reach bounds the
+score, and Cauchy-Schwarz bounds the reach: items are scanned by falling norm, sixteen at a time,
+until none can enter the list. The result is that of scoring all of them.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from srpca_dask.kernels.compiling import kernel
+from srpca_dask.kernels.simd import (
+    LANES,
+    aligned,
+    any_above,
+    larger,
+    load,
+    padded,
+    splat,
+    store,
+)
+
+_UNROLL = 4
+_ROUNDING = 1.0001
+
+
+class Shelf(NamedTuple):
+    """The candidates, in scanning order."""
+
+    rows: np.ndarray
+    """Each candidate's item."""
+    panels: np.ndarray
+    """Groups x width x LANES: the vectors, with the candidates across the lanes."""
+    popularity: np.ndarray
+    bounds: np.ndarray
+    """For each group, the largest norm and the largest popularity from it onwards."""
+
+
+class Liking(NamedTuple):
+    """Posteriors as ``taste_terms`` lays them out, and the rest of the predictive distribution."""
+
+    users: np.ndarray
+    items: np.ndarray
+    noise: float
+
+
+def make_shelf(rows: np.ndarray, vectors: np.ndarray, popularity: np.ndarray) -> Shelf:
+    """Arrange the items ``rows``, given a vector and a positive popularity for every item."""
+    norms = np.linalg.norm(vectors[rows], axis=1)
+    order = np.argsort(-norms, kind="stable")
+    rows, size = rows[order].astype(np.int32), padded(len(rows))
+    table = np.zeros((size, -(-vectors.shape[1] // _UNROLL) * _UNROLL), np.float32)
+    table[: len(rows), : vectors.shape[1]] = vectors[rows]
+    panels = aligned(size // LANES, table.shape[1], LANES)
+    panels[:] = table.reshape(size // LANES, LANES, table.shape[1]).transpose(0, 2, 1)
+    both = np.zeros((2, size), np.float32)
+    both[:, : len(rows)] = norms[order], popularity[rows]
+    bounds = np.maximum.accumulate(both[:, ::-1], axis=1)[:, ::-1][:, ::LANES] * _ROUNDING
+    return Shelf(rows, panels, both[1].copy(), np.ascontiguousarray(bounds.T, np.float32))
+
+
+def taste_terms(posterior: np.ndarray, offset: float, of_users: bool) -> np.ndarray:
+    """Return rows x 2 x width, such that a user's terms times an item's give the mean of their
+    rating plus ``offset``, and its variance."""
+    if posterior.shape[1] == 1:
+        posterior = np.pad(posterior, ((0, 0), (0, 2), (0, 0)))
+    (mean, variance, crossed), one = posterior[..., :-1].transpose(1, 0, 2), np.ones(len(posterior))
+    bias, unsure = posterior[:, 0, -1] + offset, posterior[:, 1, -1]
+    if of_users:
+        terms = np.c_[mean, bias, one], np.c_[variance, mean**2, 2 * crossed, mean, unsure, one]
+    else:
+        second = mean**2 + variance
+        terms = np.c_[mean, one, bias], np.c_[second, variance, mean, 2 * crossed, one, unsure]
+    split = padded(terms[0].shape[1])
+    table = aligned(len(posterior), split + padded(terms[1].shape[1]))
+    table[:, : terms[0].shape[1]], table[:, split : split + terms[1].shape[1]] = terms
+    return table
+
+
+def top_items(
+    shelf: Shelf,
+    queries: np.ndarray,
+    floors: np.ndarray,
+    rated: tuple[np.ndarray, np.ndarray, int],
+    liking: Liking | None,
+    rank: int,
+    n: int,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return users x n items and scores, best first. The item is -1 where a list has run out.
+
+    ``floors`` is each user's multiple of popularity, and ``rated`` the offsets, the items and
+    the number of items of the compressed columns to leave out.
+    """
+    wide = np.zeros((len(queries), shelf.panels.shape[1]), np.float32)
+    wide[:, : queries.shape[1]] = queries
+    items, scores = np.full((len(wide), n), -1, np.int32), np.full((len(wide), n), -np.inf, "f4")
+    start, item, n_items = rated
+    seen = (start.astype(np.int64), item.astype(np.int32), np.full(n_items, -1, np.int32))
+    liking = liking or Liking(aligned(0, 0), aligned(0, 0), 0.0)
+    _scan(shelf, wide, floors.astype(np.float32), seen, liking, padded(rank + 2), items, scores)
+    order = np.lexsort((items, -scores))
+    return np.take_along_axis(items, order, 1), np.take_along_axis(scores, order, 1)
+
+
+@kernel
+def _scan(
+    shelf: Shelf,
+    queries: np.ndarray,
+    floors: np.ndarray,
+    seen: tuple[np.ndarray, np.ndarray, np.ndarray],
+    liking: Liking,
+    split: int,
+    items: np.ndarray,
+    scores: np.ndarray,
+) -> None:
+    rows, panels, popularity, bounds = shelf
+    start, rated, rated_by = seen
+    users, traits, noise = liking
+    width, terms, n = queries.shape[1], traits.shape[1], items.shape[1]
+    lanes = np.empty(3 * LANES, np.float32)
+    for user in range(len(queries)):
+        for k in range(start[user], start[user + 1]):
+            rated_by[rated[k]] = user
+        query, heap, held = queries[user], scores[user], items[user]
+        norm = 0.0
+        for a in range(width):
+            norm += query[a] * query[a]
+        norm = math.sqrt(norm)
+        for group in range(len(panels)):
+            if max(norm * bounds[group, 0], floors[user] * bounds[group, 1]) <= heap[0]:
+                break
+            s0 = s1 = s2 = s3 = splat(0)
+            for a in range(0, width, _UNROLL):
+                at = (group * width + a) * LANES
+                s0 = s0 + splat(query[a]) * load(panels, at)
+                s1 = s1 + splat(query[a + 1]) * load(panels, at + LANES)
+                s2 = s2 + splat(query[a + 2]) * load(panels, at + 2 * LANES)
+                s3 = s3 + splat(query[a + 3]) * load(panels, at + 3 * LANES)
+            reach = larger(s0 + s1 + s2 + s3, splat(floors[user]) * load(popularity, group * LANES))
+            if not any_above(reach, splat(heap[0])):
+                continue
+            store(lanes, 0, reach)
+            for lane in range(min(LANES, len(rows) - group * LANES)):
+                item, score = rows[group * LANES + lane], lanes[lane]
+                if score <= heap[0] or rated_by[item] == user:
+                    continue
+                if terms:
+                    s0 = s1 = splat(0)
+                    for a in range(0, split, LANES):
+                        s0 = s0 + load(users, user * terms + a) * load(traits, item * terms + a)
+                    for a in range(split, terms, LANES):
+                        s1 = s1 + load(users, user * terms + a) * load(traits, item * terms + a)
+                    store(lanes, LANES, s0)
+                    store(lanes, 2 * LANES, s1)
+                    mean = variance = np.float32(0)
+                    for a in range(LANES):
+                        mean += lanes[LANES + a]
+                        variance += lanes[2 * LANES + a]
+                    z = mean / math.sqrt(2 * (noise + max(variance, 0.0)))
+                    score = np.float32(score * 0.5 * math.erfc(-z))
+                    if score <= heap[0]:
+                        continue
+                # The list is a heap with its worst item on top, which this one replaces.
+                at = 0
+                while 2 * at + 1 < n:
+                    child = 2 * at + 1
+                    if child + 1 < n and heap[child + 1] < heap[child]:
+                        child += 1
+                    if heap[child] >= score:
+                        break
+                    heap[at], held[at] = heap[child], held[child]
+                    at = child
+                heap[at], held[at] = score, item

@@ -1,0 +1,47 @@
+"""Predictions of a fit, by position, and the columns of users whom it has not seen."""
+
+import numpy as np
+from scipy.sparse import csc_array
+
+from srpca_dask.engine.shards import cut_tiles
+from srpca_dask.methods import bayes, paper
+from srpca_dask.methods.fitted import Fitted
+
+_BATCH = 8192  # pairs whose factors stay in the cache
+
+
+def predict_pairs(
+    fitted: Fitted, users: np.ndarray, user: np.ndarray, item: np.ndarray, with_std: bool = False
+) -> np.ndarray:
+    """Return a row of predictions, and one of standard deviations if asked.
+
+    ``user`` picks rows of the posteriors ``users``, and ``item`` rows of the fit's items.
+    """
+    scale, parts = fitted.scale, slice(None if with_std else 1)
+    result = np.empty((1 + with_std, len(user)))
+    for at in range(0, len(user), _BATCH):
+        batch = slice(at, at + _BATCH)
+        u, p = users[user[batch], parts], fitted.items.posterior[item[batch], parts]
+        result[0, batch] = _dot(u[:, 0], p[:, 0]) + u[:, 0, -1] + p[:, 0, -1]
+        if with_std:
+            result[1, batch] = _variance(u, p)
+    result[0] = np.clip(scale.mean + scale.spread * result[0], scale.low, scale.high)
+    result[1:] = scale.spread * np.sqrt(fitted.noise + np.maximum(result[1:], 0))
+    return result
+
+
+def _dot(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    return np.einsum("ij,ij->i", left[:, :-1], right[:, :-1])
+
+
+def _variance(u: np.ndarray, p: np.ndarray) -> np.ndarray:
+    """Return the variance of p.u + b + c, for independent Gaussian posteriors."""
+    factors = _dot(u[:, 1], p[:, 0] ** 2 + p[:, 1]) + _dot(p[:, 1], u[:, 0] ** 2)
+    crossed = _dot(u[:, 2], p[:, 0]) + _dot(p[:, 2], u[:, 0])
+    return factors + 2 * crossed + u[:, 1, -1] + p[:, 1, -1]
+
+
+def fold_in(fitted: Fitted, block: csc_array) -> np.ndarray:
+    """Return the posteriors of a block's users, whose rows are the fit's items."""
+    solve = paper.fold_in if fitted.users.prior is None else bayes.fold_in
+    return np.concatenate(solve(fitted, cut_tiles(block)))

@@ -1,0 +1,60 @@
+"""Runs any method on column blocks, from the first pass to the fitted factors."""
+
+import time
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import dask.array as da
+
+from srpca_dask.engine.checkpoint import Checkpoint
+from srpca_dask.engine.loop import Budget, Record, iterate
+from srpca_dask.engine.passes import Passes
+from srpca_dask.engine.progress import Progress
+from srpca_dask.engine.blas import single_threaded_blas
+from srpca_dask.methods.bayes import Bayes
+from srpca_dask.methods.census import take_census
+from srpca_dask.methods.fitted import Fitted
+from srpca_dask.methods.paper import Paper, PaperOptions
+from srpca_dask.methods.pattern import fit_pattern
+from srpca_dask.settings import Settings
+
+
+class Run(NamedTuple):
+    fitted: Fitted
+    history: list[Record]
+    stopped: str
+
+
+def run_method(
+    array: da.Array,
+    block_counts: Sequence[int],
+    settings: Settings,
+    *,
+    earlier: Fitted | None = None,
+    checkpoint: Checkpoint | None = None,
+    for_lists: bool = True,
+) -> Run:
+    """Fit an items x users array of sparse blocks.
+
+    ``earlier`` is a fit to start from, with its items in this array's order. Without
+    ``for_lists`` the paper's methods skip who-rated-what, which only top-N lists need.
+    """
+    budget = Budget(settings.max_iter, settings.max_time, time.perf_counter())
+    progress = Progress(settings.method, settings.max_iter, settings.progress)
+    with single_threaded_blas(), progress:
+        passes = Passes(array, block_counts)
+        census = take_census(passes)
+        pattern = None
+        if for_lists or settings.method == "bayes":
+            hint = earlier.pattern.basis if earlier and earlier.pattern else None
+            pattern = fit_pattern(passes, census, settings.seed, hint)
+        rank = earlier.rank if earlier else settings.rank_for(census)
+        given: Any = passes, census, pattern, rank, settings.tol, settings.seed, earlier
+        method: Bayes | Paper
+        if settings.method == "bayes":
+            method = Bayes(*given)
+        else:
+            options = PaperOptions(settings.init, settings.threshold, settings.smoothing)
+            method = Paper(*given, options=options)
+        state, history, stopped = iterate(method, passes, budget, progress, checkpoint)
+        return Run(method.finish(state), history, stopped)

@@ -1,0 +1,80 @@
+"""A fit's settings, checked, with each method's defaults."""
+
+import secrets
+from typing import Any, NamedTuple
+
+from srpca_dask import checks
+from srpca_dask.limits import MAX_BAYES_RANK, MAX_RANK
+from srpca_dask.methods.census import Census
+
+METHODS = ("bayes", "paper", "fast")
+
+_BAYES_RANK = 16
+_BAYES_TOL = 1e-3
+_BAYES_MAX_ITER = 50
+_PAPER_TOL = 1e-3
+_PAPER_MAX_ITER = 200
+_FAST_THRESHOLD = 0.1
+_RATINGS_PER_UNKNOWN = 10
+
+
+class Settings(NamedTuple):
+    method: str
+    rank: int | None
+    tol: float
+    max_iter: int
+    seed: int
+    init: str
+    threshold: float | None
+    max_time: float | None
+    progress: bool | None
+    smoothing: tuple[float, float] = (0.0, 0.0)
+
+    def rank_for(self, census: Census) -> int:
+        """Return the rank to fit, which the numbers of rated users and items cap."""
+        rank = self.rank or _BAYES_RANK
+        if self.rank is None and self.method != "bayes":
+            # Nothing regularises the paper's methods, so each unknown needs several ratings.
+            rows = census.n_rated_users + int((census.item_counts > 0).sum())
+            rank = min(rank, max(1, census.n_ratings // (_RATINGS_PER_UNKNOWN * rows)))
+        return min(rank, census.largest_rank)
+
+
+def check_settings(
+    *,
+    method: Any,
+    rank: Any = None,
+    tol: Any = None,
+    max_iter: Any = None,
+    random_state: Any = 0,
+    init: Any = "mean",
+    threshold: Any = None,
+    max_time: Any = None,
+    progress: Any = None,
+) -> Settings:
+    """Turn what a user passed into settings, or say what is wrong with it."""
+    bayes = checks.choice("method", method, METHODS) == "bayes"
+    if checks.choice("init", init, ("mean", "gaussian")) != "mean" and bayes:
+        raise ValueError("init='gaussian' is the paper's start. Use it with 'paper' or 'fast'.")
+    if threshold is not None and method != "fast":
+        raise ValueError("threshold is Algorithm 2's lambda. Use method='fast', or leave it out.")
+    if threshold is None and method == "fast":
+        threshold = _FAST_THRESHOLD
+    if tol is None:
+        tol = _BAYES_TOL if bayes else _PAPER_TOL
+    if max_iter is None:
+        max_iter = _BAYES_MAX_ITER if bayes else _PAPER_MAX_ITER
+    if random_state is None:
+        random_state = secrets.randbits(32)
+    largest = MAX_BAYES_RANK if bayes else MAX_RANK
+    return Settings(
+        method=method,
+        rank=None if rank is None else checks.whole("rank", rank, 1, largest),
+        tol=checks.number("tol", tol, 0),
+        max_iter=checks.whole("max_iter", max_iter, 1),
+        seed=checks.whole("random_state", random_state, 0),
+        init=init,
+        threshold=None if threshold is None else checks.number("threshold", threshold, 0),
+        max_time=None if max_time is None else checks.number("max_time", max_time, 0),
+        progress=None if progress is None else checks.flag("progress", progress),
+    )
