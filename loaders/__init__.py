@@ -1,6 +1,8 @@
 """Public and synthetic data sets. See docs/data-sets.md."""
 
+from srpca_dask.loaders.cmapss import load_cmapss
 from srpca_dask.loaders.demo import load_demo
+from srpca_dask.loaders.splits import paper_splits
 from srpca_dask.loaders.synthetic import make_ratings
 
-__all__ = ["load_demo", "make_ratings"]
+__all__ = ["load_cmapss", "load_demo", "make_ratings", "paper_splits"]

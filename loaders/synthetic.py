@@ -6,7 +6,6 @@ stars, so that no process ever holds more than a block.
 
 from functools import partial
 from itertools import pairwise
-from numbers import Integral
 
 import dask
 import numpy as np
@@ -14,6 +13,7 @@ import pandas as pd
 from scipy.sparse import csc_array
 
 from srpca_dask.blocks import join_blocks
+from srpca_dask.checks import whole
 from srpca_dask.limits import MAX_IDS, MAX_RANK, MAX_UNRATED_IDS
 from srpca_dask.loaders.sampling import choose_items, item_popularity, ratings_per_user
 from srpca_dask.ratings import Ratings
@@ -59,11 +59,11 @@ def make_ratings(
     Ratings
         Whose blocks are generated on the workers whenever they are computed.
     """
-    n_ratings = _whole("n_ratings", n_ratings, 1, None)
+    n_ratings = whole("n_ratings", n_ratings, 1)
     most_ids = min(MAX_IDS, n_ratings + MAX_UNRATED_IDS)
-    n_users = _whole("n_users", n_users, 1, most_ids)
-    n_items = _whole("n_items", n_items, 1, most_ids)
-    seed, rank = _whole("seed", seed, 0, None), _whole("rank", rank, 1, MAX_RANK)
+    n_users = whole("n_users", n_users, 1, most_ids)
+    n_items = whole("n_items", n_items, 1, most_ids)
+    seed, rank = whole("seed", seed, 0), whole("rank", rank, 1, MAX_RANK)
     if n_ratings > n_users * n_items:
         raise ValueError(
             f"{n_users:,} users and {n_items:,} items make only {n_users * n_items:,} pairs, not "
@@ -72,7 +72,7 @@ def make_ratings(
     if n_blocks is None:
         few = min(_FEWEST_BLOCKS, n_ratings // _SMALL_BLOCK)
         n_blocks = min(n_users, max(few, -(-n_ratings // _BLOCK_RATINGS)))
-    n_blocks = _whole("n_blocks", n_blocks, 1, n_users)
+    n_blocks = whole("n_blocks", n_blocks, 1, n_users)
 
     random = np.random.default_rng([seed, _ACTIVITY])
     counts = ratings_per_user(random, n_users, item_popularity(n_items), n_ratings)
@@ -88,14 +88,6 @@ def make_ratings(
         block_counts=tuple(int(share.sum()) for share in shares),
         description=f"Synthetic ratings of rank {rank}, from seed {seed}.",
     )
-
-
-def _whole(name: str, value: int, low: int, high: int | None) -> int:
-    whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
-    if not whole or value < low or (high is not None and value > high):
-        bounds = f"of at least {low}" if high is None else f"from {low} to {high:,}"
-        raise ValueError(f"{name}={value!r} is not possible. Give a whole number {bounds}.")
-    return int(value)
 
 
 def _generate_block(
