@@ -1,0 +1,41 @@
+# Each target sets up what it needs in .venv. `make test PYTHON=python3.12` picks the Python.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint notebooks bench paper clean
+
+demo: $(VENV)/.demo
+	$(BIN)/srpca demo
+
+test: $(VENV)/.test
+	$(BIN)/python -m pytest -q -n 2 --dist loadfile
+
+# mypy does not follow the mapping of loaders/ to srpca_dask.loaders, so it checks a copy.
+lint: $(VENV)/.lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	rm -rf $(VENV)/typed && mkdir $(VENV)/typed
+	cp -R srpca_dask $(VENV)/typed/ && cp -R loaders $(VENV)/typed/srpca_dask/
+	cd $(VENV)/typed && ../bin/mypy --config-file $(CURDIR)/pyproject.toml -p srpca_dask
+
+notebooks: $(VENV)/.notebooks
+	$(BIN)/jupyter lab --ip 127.0.0.1 notebooks
+
+# A peer that does not install on this machine is reported as skipped.
+bench: $(VENV)/.bench
+	-$(BIN)/python -m benchmarks.install_peers
+	$(BIN)/python -m benchmarks.run $(ARGS)
+
+paper: $(VENV)/.bench
+	$(BIN)/python -m benchmarks.paper_tables $(ARGS)
+
+clean:
+	rm -rf $(VENV) build *.egg-info
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[$*]"
+	touch $@
