@@ -2,7 +2,15 @@
 
 from srpca_dask.loaders.cmapss import load_cmapss
 from srpca_dask.loaders.demo import load_demo
+from srpca_dask.loaders.movielens import load_movielens, load_movielens_fold
 from srpca_dask.loaders.splits import paper_splits
 from srpca_dask.loaders.synthetic import make_ratings
 
-__all__ = ["load_cmapss", "load_demo", "make_ratings", "paper_splits"]
+__all__ = [
+    "load_cmapss",
+    "load_demo",
+    "load_movielens",
+    "load_movielens_fold",
+    "make_ratings",
+    "paper_splits",
+]

@@ -1,0 +1,152 @@
+"""The MovieLens data sets of GroupLens, from a folder, a zip or a download."""
+
+import os
+from pathlib import Path
+from typing import NamedTuple
+
+from srpca_dask.loaders.files import DataPath, cache_folder, download, existing, find
+from srpca_dask.ratings import Ratings
+from srpca_dask.readers import read_ratings, read_titles
+
+GROUPLENS = "https://files.grouplens.org/datasets/movielens"
+FOLDS = ("u1", "u2", "u3", "u4", "u5", "ua", "ub")
+
+
+class Layout(NamedTuple):
+    ratings: str
+    titles: str
+    sep: str
+    header: bool
+
+
+class Release(NamedTuple):
+    folder: str
+    layout: Layout
+    sha256: str | None
+
+
+_TABS = Layout("u.data", "u.item", "\t", header=False)
+_COLONS = Layout("ratings.dat", "movies.dat", "::", header=False)
+_CSV = Layout("ratings.csv", "movies.csv", ",", header=True)
+RELEASES = {
+    "100k": Release(
+        "ml-100k", _TABS, "50d2a982c66986937beb9ffb3aa76efe955bf3d5c6b761f4e3a7cd717c6a3229"
+    ),
+    "1m": Release(
+        "ml-1m", _COLONS, "a6898adb50b9ca05aa231689da44c217cb524e7ebd39d264c56e2832f2c54e20"
+    ),
+    "10m": Release(
+        "ml-10M100K", _COLONS, "813c411ccb6122564edfe752e7f80c4dcc5aa25fa94c93622f6877a7ba252862"
+    ),
+    "20m": Release(
+        "ml-20m", _CSV, "96f243c338a8665f6bcc89c53edf6ee39162a846940de6b7c8c48aeada765ff3"
+    ),
+    "25m": Release(
+        "ml-25m", _CSV, "8b21cfb7eb1706b4ec0aac894368d90acf26ebdfb6aced3ebd4ad5bd1eb9c6aa"
+    ),
+    "32m": Release(
+        "ml-32m", _CSV, "e4a68655d7386b8f95f2f2424b2ff975dfdd15ffd59e0d864a14dca43e99d6ee"
+    ),
+    "latest-small": Release("ml-latest-small", _CSV, None),  # GroupLens may change it
+}
+
+
+def load_movielens(name: str = "100k", path: DataPath | None = None) -> Ratings:
+    """Load a MovieLens data set, with its timestamps and titles.
+
+    Parameters
+    ----------
+    name : {"100k", "1m", "10m", "20m", "25m", "32m", "latest-small"}
+        In any case, with or without ``ml-``.
+    path : str or PathLike, optional
+        The data set's folder or zip, or a folder that holds either. By default the zip is
+        downloaded once, from ``SRPCA_MOVIELENS_URL`` or GroupLens, into ``SRPCA_DATA_DIR`` or the
+        user's cache.
+
+    Returns
+    -------
+    Ratings
+        With no titles if `path` lacks their file.
+
+    Raises
+    ------
+    OSError
+        If the files are not at `path`, or cannot be downloaded.
+    ValueError
+        If the name is unknown, or a file is damaged.
+    """
+    key = str(name).strip().lower().replace("_", "-").removeprefix("ml").removeprefix("-")
+    if key not in RELEASES:
+        raise ValueError(
+            f"There is no MovieLens data set called {name!r}. Use one of {', '.join(RELEASES)}, "
+            "and give a folder or zip as path=."
+        )
+    return _load(key, path, RELEASES[key].layout.ratings)[0]
+
+
+def load_movielens_fold(fold: str | int, path: DataPath | None = None) -> tuple[Ratings, Ratings]:
+    """Load one of the official splits of MovieLens 100k.
+
+    Parameters
+    ----------
+    fold : {"u1", "u2", "u3", "u4", "u5", "ua", "ub"}
+        The ``u`` is optional. The first five hold out disjoint fifths of the ratings, and the last
+        two hold out ten ratings of each user.
+    path : str or PathLike, optional
+        As in `load_movielens`.
+
+    Returns
+    -------
+    train, test : Ratings
+    """
+    stem = "u" + str(fold).strip().lower().removeprefix("u")
+    if stem not in FOLDS:
+        raise ValueError(f"MovieLens 100k has no fold {fold!r}. Use one of {', '.join(FOLDS)}.")
+    train, test = _load("100k", path, f"{stem}.base", f"{stem}.test")
+    return train, test
+
+
+def _load(key: str, path: DataPath | None, *names: str) -> list[Ratings]:
+    folder, layout, _ = RELEASES[key]
+    place = _fetch(key) if path is None else _narrow(key, existing(path))
+    loaded = []
+    for name in names:
+        file = find(place, name, folder)
+        if file is None:
+            raise FileNotFoundError(
+                f"{place} has no {name}, so it is not the whole of MovieLens {key}. Check the "
+                f"data set's name, and give the folder {folder} or the file ml-{key}.zip."
+            )
+        loaded.append(_read(file, layout))
+    file = find(place, layout.titles, folder)
+    if file is None:
+        return loaded
+    titles = read_titles(file)
+    return [ratings.with_titles(titles) for ratings in loaded]
+
+
+def _read(file: Path, layout: Layout) -> Ratings:
+    return read_ratings(
+        file, user=0, item=1, rating=2, timestamp=3, sep=layout.sep, header=layout.header
+    )
+
+
+def _narrow(key: str, path: Path) -> Path:
+    """Go from a path at or near the data set to the folder or zip that holds its files."""
+    folder, layout, _ = RELEASES[key]
+    if path.is_file():
+        return path.parent if path.name == layout.ratings else path
+    # Unzipping tools often wrap the archive's own folder in one named after the zip.
+    nearby = (path / folder, path / f"ml-{key}", path / f"ml-{key}.zip")
+    if (path / layout.ratings).is_file() and not nearby[0].is_dir():
+        return path
+    return next((place for place in nearby if place.exists()), path)
+
+
+def _fetch(key: str) -> Path:
+    folder, layout, sha256 = RELEASES[key]
+    unpacked = cache_folder() / folder
+    if (unpacked / layout.ratings).is_file():
+        return unpacked
+    site = os.environ.get("SRPCA_MOVIELENS_URL") or GROUPLENS
+    return download(f"{site.rstrip('/')}/ml-{key}.zip", sha256)
