@@ -1,0 +1,72 @@
+"""Tables with a row per rating."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import pyarrow as pa
+
+from srpca_dask.readers.columns import choose_columns, has_times
+from srpca_dask.readers.options import Options
+from srpca_dask.readers.tables import Table
+from srpca_dask.readers.values import (
+    BadRow,
+    guess_decimal,
+    has_needless_point,
+    is_blank,
+    to_ids,
+    to_ratings,
+    to_seconds,
+)
+from srpca_dask.source import Part
+
+
+def long_parts(table: Table, options: Options) -> tuple[list[Callable[[], Part]], str]:
+    """Return the loaders of a table, and how its columns are read."""
+    chosen = choose_columns(table, options, ("user", "item", "rating"))
+    notes = []
+    if options.timestamp is None and "timestamp" in chosen:
+        ignored = table.label(chosen["timestamp"])
+        if not has_times(table, chosen["timestamp"]):
+            del chosen["timestamp"]
+            notes.append(f"{ignored} is ignored, as it holds neither numbers nor ISO dates")
+    decimal = options.decimal or guess_decimal(table.sample[chosen["rating"]])
+    if decimal == ",":
+        notes.append("ratings have a decimal comma")
+    points = [
+        table.from_text and has_needless_point(table.sample[chosen[role]])
+        for role in ("user", "item")
+    ]
+    if any(points):
+        notes.append("IDs such as 12.0 are read as 12")
+    convert = _Converter(table.from_text, points, decimal, options.markers)
+    columns = list(chosen.values())
+    roles = ", ".join(f"{role}={table.label(at)}" for role, at in chosen.items())
+    loaders = [partial(piece.read, columns, convert) for piece in table.pieces(len(columns))]
+    return list(loaders), "; ".join([roles, *notes])
+
+
+@dataclass(frozen=True)
+class _Converter:
+    from_text: bool
+    points: list[bool]
+    decimal: str | None
+    markers: tuple[str, ...]
+
+    def __call__(self, arrays: list[pa.Array]) -> Part:
+        rating = to_ratings(arrays[2], self.decimal, self.markers)
+        rated = ~np.isnan(rating)
+        if rated.all():
+            return self._part(arrays, rating, 0)
+        empty = is_blank(arrays[0]) & is_blank(arrays[1])
+        try:
+            kept = [array.filter(rated) for array in arrays]
+            return self._part(kept, rating[rated], int((~rated & ~empty).sum()))
+        except BadRow as bad:
+            raise BadRow(np.flatnonzero(rated)[bad.row], bad.why) from None
+
+    def _part(self, arrays: list[pa.Array], rating: np.ndarray, blanks: int) -> Part:
+        user = to_ids(arrays[0], "user", self.from_text, self.points[0])
+        item = to_ids(arrays[1], "item", self.from_text, self.points[1])
+        return Part(user, item, rating, to_seconds(arrays[3]) if len(arrays) > 3 else None, blanks)

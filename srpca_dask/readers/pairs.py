@@ -1,0 +1,88 @@
+"""``read_pairs``: the users and items to predict for."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import dask
+import pandas as pd
+import pyarrow as pa
+
+from srpca_dask.readers.columns import choose_columns
+from srpca_dask.readers.finding import Paths, find_files
+from srpca_dask.readers.formats import open_tables
+from srpca_dask.readers.options import Column, Options
+from srpca_dask.readers.values import has_needless_point, to_ids
+
+if TYPE_CHECKING:
+    import dask.dataframe as dd
+
+_ROLES = ("user", "item")
+_TEXT = pd.StringDtype("pyarrow")
+
+
+def read_pairs(
+    path: Paths,
+    *,
+    user: Column = None,
+    item: Column = None,
+    sep: str | None = None,
+    header: bool | None = None,
+    encoding: str | None = None,
+    storage_options: dict[str, Any] | None = None,
+) -> "dd.DataFrame":
+    """Read pairs of a user and an item from delimited text or Parquet, lazily.
+
+    Parameters
+    ----------
+    path : str, PathLike or a list of them
+        A table with two columns or more, given as for `read_ratings`.
+    user, item, sep, header, encoding, storage_options : optional
+        As for `read_ratings`.
+
+    Returns
+    -------
+    dask.dataframe.DataFrame
+        The columns ``user`` and ``item``, in the files' order. IDs from Parquet are integers if
+        they are stored as numbers. All others are text, as no row has been read yet to show that
+        they spell integers. A model takes "42" for 42.
+    """
+    import dask.dataframe as dd
+
+    options = Options(user, item, sep=sep, header=header, encoding=encoding)
+    tables = open_tables(find_files(path, storage_options)[0], options, needed=2)
+    chosen = [list(choose_columns(table, options, _ROLES).values()) for table in tables]
+    samples = [
+        [it.sample[at] for at in columns] for it, columns in zip(tables, chosen, strict=True)
+    ]
+    dtypes = [_common_dtype(arrays) for arrays in zip(*samples, strict=True)]
+    loaders: list[Callable[[], pd.DataFrame]] = []
+    for table, columns, sample in zip(tables, chosen, samples, strict=True):
+        points = [table.from_text and has_needless_point(array) for array in sample]
+        convert = partial(_frame, table.from_text, points, dtypes)
+        loaders += [partial(piece.read, columns, convert) for piece in table.pieces(2)]
+    meta = pd.DataFrame(
+        {it: pd.Series(dtype=kind) for it, kind in zip(_ROLES, dtypes, strict=True)}
+    )
+    return dd.from_delayed([dask.delayed(load)() for load in loaders or [meta.copy]], meta=meta)
+
+
+def _common_dtype(samples: tuple[pa.Array, ...]) -> Any:
+    types = {sample.type for sample in samples}
+    if types == {pa.uint64()}:
+        return "uint64"
+    numeric = all(pa.types.is_integer(it) or pa.types.is_floating(it) for it in types)
+    return "int64" if numeric and pa.uint64() not in types else _TEXT
+
+
+def _frame(
+    from_text: bool, points: list[bool], dtypes: list[Any], arrays: list[pa.Array]
+) -> pd.DataFrame:
+    columns = {}
+    for role, array, point, dtype in zip(_ROLES, arrays, points, dtypes, strict=True):
+        ids = to_ids(array, role, from_text, point)
+        # Arrow spells integers many times faster than pandas does.
+        spelled = dtype == _TEXT and ids.dtype.kind in "iu"
+        values = pa.array(ids).cast(pa.string()).to_pandas() if spelled else pd.Series(ids)
+        columns[role] = values.astype(dtype)
+    return pd.DataFrame(columns)

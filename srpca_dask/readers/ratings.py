@@ -1,0 +1,114 @@
+"""``read_ratings``: from files to ``Ratings``."""
+
+import os
+from collections.abc import Callable
+from dataclasses import fields
+from typing import Any
+
+from srpca_dask.ingest import ingest
+from srpca_dask.ratings import Ratings
+from srpca_dask.readers.finding import Paths, find_files
+from srpca_dask.readers.formats import format_of, open_tables
+from srpca_dask.readers.long import long_parts
+from srpca_dask.readers.matrices import market_source, npz_source
+from srpca_dask.readers.options import Column, Options
+from srpca_dask.readers.wide import is_wide, wide_parts
+from srpca_dask.source import Part, Source
+from srpca_dask.stores import is_store
+
+
+def read_ratings(
+    path: Paths,
+    *,
+    user: Column = None,
+    item: Column = None,
+    rating: Column = None,
+    timestamp: Column = None,
+    duplicates: str = "last",
+    sep: str | None = None,
+    decimal: str | None = None,
+    header: bool | None = None,
+    encoding: str | None = None,
+    wide: bool | None = None,
+    missing: Any = None,
+    storage_options: dict[str, Any] | None = None,
+) -> Ratings:
+    """Read ratings from delimited text, Parquet, Matrix Market, SciPy .npz or a Zarr store.
+
+    The workers parse the files, a part each. An option left as ``None`` is worked out from the
+    first rows, and the result's ``description`` says what was chosen.
+
+    Parameters
+    ----------
+    path : str, PathLike or a list of them
+        A file, a glob, a folder, a zip archive or an fsspec URL. Files may be compressed.
+    user, item, rating, timestamp : str or int, optional
+        A column's name, or its position from 0. ``timestamp=False`` ignores the times. In a wide
+        table, ``user=False`` numbers the rows.
+    duplicates : {"last", "mean", "error"}
+        What to do with a pair that is rated more than once. "last" goes by timestamp if there is
+        one.
+    sep : str, optional
+        The field separator. A space stands for any run of spaces and tabs.
+    decimal : {".", ","}, optional
+        The ratings' decimal mark.
+    header : bool, optional
+        Whether a row names the columns.
+    encoding : str, optional
+        The text's encoding.
+    wide : bool, optional
+        Whether the table has a row per user and a column per item.
+    missing : str, number or a list of them, optional
+        Values that mean "no rating", besides a blank.
+    storage_options : dict, optional
+        Passed to the fsspec file system.
+
+    Returns
+    -------
+    Ratings
+
+    Raises
+    ------
+    ValueError
+        If the input is ambiguous, naming the option that settles it, or has a bad row, naming the
+        file and the line.
+    OSError
+        If a file is missing or damaged, or a worker cannot see it.
+    """
+    options = Options(user, item, rating, timestamp, sep, decimal, header, encoding, wide, missing)
+    if isinstance(path, str | os.PathLike) and is_store(path):
+        _refuse_options(options, f"{path} is a store")
+        if storage_options:
+            raise ValueError(f"{path} is a store. Set its storage options in fsspec's config.")
+        return Ratings.from_zarr(path)
+    return ingest(file_source(path, options, storage_options), duplicates)
+
+
+def file_source(path: Paths, options: Options, storage_options: dict[str, Any] | None) -> Source:
+    """Plan how files are read, from their first rows."""
+    files, left_out = find_files(path, storage_options)
+    kind = format_of(files[0], options)
+    if len(files) == 1 and kind in ("mtx", "npz"):
+        _refuse_options(options, f"{files[0]} is a matrix", apart_from="missing")
+        return (market_source if kind == "mtx" else npz_source)(files[0], options.markers)
+    tables = open_tables(files, options, needed=3)
+    wide = is_wide(tables[0], options)
+    parts: list[Callable[[], Part]] = []
+    readings: dict[str, list[str]] = {}
+    for table in tables:
+        loaders, how = (wide_parts if wide else long_parts)(table, options)
+        if wide and len(tables) > 1 and "rows' numbers" in how:
+            raise ValueError(f"The rows of {table.file} have no IDs. Join the files into one.")
+        parts += loaders
+        readings.setdefault(f"{table.description}; {how}.", []).append(str(table.file))
+    description = " ".join(
+        f"{names[0]}{f' and {len(names) - 1:,} more' if len(names) > 1 else ''}: {how}"
+        for how, names in readings.items()
+    )
+    return Source(parts, description + left_out, from_text=any(it.from_text for it in tables))
+
+
+def _refuse_options(options: Options, what: str, apart_from: str = "") -> None:
+    names = [field.name for field in fields(options) if field.name != apart_from]
+    if given := [f"{name}=" for name in names if getattr(options, name) is not None]:
+        raise ValueError(f"{what}, to which {', '.join(given)} cannot apply. Leave that out.")
