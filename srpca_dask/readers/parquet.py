@@ -9,6 +9,7 @@ from functools import partial
 from typing import Any
 from urllib.parse import unquote
 
+import numpy as np
 import pyarrow as pa
 
 from srpca_dask.readers.files import InputFile
@@ -16,6 +17,8 @@ from srpca_dask.readers.tables import SAMPLE_ROWS, T, Table
 from srpca_dask.readers.values import BadRow, flat
 
 _BATCH_ROWS = 2**17
+_Implied = pa.Scalar | range
+"""A column that is not stored with the others."""
 
 
 def parquet_table(file: InputFile) -> Table:
@@ -24,9 +27,10 @@ def parquet_table(file: InputFile) -> Table:
         sizes = [facts.row_group(at).num_rows for at in range(facts.num_row_groups)]
         first = next(parquet.iter_batches(SAMPLE_ROWS, use_threads=False), None)
     head = pa.Table.from_batches([first] if first else [], schema)
-    keys = {name: key for name, key in _folder_keys(file).items() if name not in schema.names}
+    implied = _folder_keys(file) | _range_indexes(schema, sum(sizes))
+    keys = {name: key for name, key in implied.items() if name not in schema.names}
     sample = [flat(column) for column in head.columns]
-    sample += [pa.repeat(key, len(head)) for key in keys.values()]
+    sample += [_spell_out(key, 0, len(head)) for key in keys.values()]
     names = [re.sub(r"__index_level_\d+__|__null_dask_index__", "", name) for name in schema.names]
     cut = partial(_cut, file, sizes, list(keys.values()))
     return Table(file, names + list(keys), sample, "Parquet", False, cut)
@@ -44,6 +48,23 @@ def _folder_keys(file: InputFile) -> dict[str, pa.Scalar]:
     return keys
 
 
+def _range_indexes(schema: pa.Schema, rows: int) -> dict[str, range]:
+    """Return a frame's named index if it is evenly spaced, which pandas keeps as metadata."""
+    indexes = (schema.pandas_metadata or {}).get("index_columns", [])
+    ranges = {
+        str(index["name"]): range(index["start"], index["stop"], index["step"])
+        for index in indexes
+        if isinstance(index, dict) and index.get("name")
+    }
+    return {name: values for name, values in ranges.items() if len(values) == rows}
+
+
+def _spell_out(column: _Implied, first: int, rows: int) -> pa.Array:
+    if isinstance(column, range):
+        return pa.array(column.start + column.step * np.arange(first, first + rows))
+    return pa.repeat(column, rows)
+
+
 @contextmanager
 def _open(file: InputFile) -> Iterator[Any]:
     from pyarrow.parquet import ParquetFile
@@ -53,7 +74,7 @@ def _open(file: InputFile) -> Iterator[Any]:
         yield ParquetFile(source, buffer_size=2**20, pre_buffer=False)
 
 
-def _cut(file: InputFile, sizes: list[int], keys: list[pa.Scalar], rows: int) -> list["_Piece"]:
+def _cut(file: InputFile, sizes: list[int], keys: list[_Implied], rows: int) -> list["_Piece"]:
     """Join small row groups, and divide large ones."""
     pieces, before = [], 0
     groups: list[int] = []
@@ -80,7 +101,7 @@ class _Piece:
     """How many rows come before these row groups."""
     begin: int
     end: int
-    keys: list[pa.Scalar]
+    keys: list[_Implied]
 
     def read(self, columns: Sequence[int], convert: Callable[[list[pa.Array]], T]) -> T:
         batches, at = [], 0
@@ -97,7 +118,7 @@ class _Piece:
         arrays = [
             flat(table[names[column]])
             if column < len(names)
-            else pa.repeat(self.keys[column - len(names)], self.end - self.begin)
+            else _spell_out(self.keys[column - len(names)], self.before + self.begin, len(table))
             for column in columns
         ]
         try:

@@ -84,10 +84,9 @@ def _quoted_record(text: str, start: int, sep: str) -> tuple[list[str], int] | N
     best = min(filter(None, readings), key=lambda reading: reading[1], default=None)
     if best is None:
         return None
-    first, *others = text[start : best[1] - 1].split("\n")
-    width = len(_split(first, sep))
-    rows = (_split(line, sep) for line in others if line)
-    if others and all(len(row) == width and any(map(is_number, row)) for row in rows):
+    lines = text[start : best[1] - 1].split("\n")
+    rows = (_split(line, sep) for line in lines if line)
+    if lines[1:] and all(len(row) == len(best[0]) and any(map(is_number, row)) for row in rows):
         return None  # whole rows between two stray quotes
     return best
 
@@ -112,7 +111,7 @@ def _field_pattern(sep: str, inside: str) -> re.Pattern[str]:
     return re.compile(rf'{pad}+(?:"({inside})"|({bare}))(?:{pad}(\n)|{pad}{between})', re.DOTALL)
 
 
-def first_record_start(window: bytes, sep: str, width: int) -> int | None:
+def first_record_start(window: bytes, sep: str, width: int, ends_file: bool) -> int | None:
     """Find where a record starts in bytes that begin anywhere, even inside a quoted field."""
     line_ends = re.compile(rb"\r\n?|\n")
     first = line_ends.search(window)
@@ -121,6 +120,8 @@ def first_record_start(window: bytes, sep: str, width: int) -> int | None:
     between = rb"[ \t]+" if sep == " " else re.escape(sep.encode())
     field = rb'(?: *"(?:[^"\\]++|\\.|"")*+"|(?:(?!%b)[^"\r\n])*+)' % between
     record = rb"%b(?:%b%b){%d}[\r\n]+" % (field, between, field, width - 1)
-    several = re.compile(rb"(?:%b){3}" % record, re.DOTALL)
+    rest = rb"|(?:%b)*\Z" % record if ends_file else b""
+    several = re.compile(rb"(?:%b){3}%b" % (record, rest), re.DOTALL)
+    window += b"\n" * ends_file
     starts = (end.end() for end in line_ends.finditer(window))
     return next((start for start in starts if several.match(window, start)), first.end())

@@ -14,7 +14,7 @@ from srpca_dask.readers.decoding import detect_encoding, is_multibyte, open_text
 from srpca_dask.readers.dialect import SEPARATORS, Dialect, sniff
 from srpca_dask.readers.files import BLOCK_BYTES, InputFile, skip
 from srpca_dask.readers.options import Options
-from srpca_dask.readers.records import first_record_start, is_number, parse_regular, records
+from srpca_dask.readers.records import first_record_start, parse_regular, records
 from srpca_dask.readers.tables import SAMPLE_ROWS, T, Table
 from srpca_dask.readers.values import BadRow, flat
 
@@ -22,7 +22,7 @@ _HEAD_BYTES = 2**16
 _HEAD_LINES = 40
 _PART_BYTES = 64 * 2**20
 _BATCH_FIELDS = 200_000
-_TOTALS = re.compile(r"(?i)(grand |sub)?totals?:?|sum|average|mean")
+_TOTALS = re.compile(r"(?i)(grand |sub)?totals?:?")
 
 
 def text_table(file: InputFile, options: Options, needed: int) -> Table | None:
@@ -155,7 +155,8 @@ class TextPiece:
     def _next_record(self, data: bytes, at: int) -> int:
         """Both neighbours of a cut look at the same bytes, and so agree on where it falls."""
         dialect = self.text.dialect
-        found = first_record_start(data[at : at + _HEAD_BYTES], dialect.sep, dialect.width)
+        window = data[at : at + _HEAD_BYTES]
+        found = first_record_start(window, dialect.sep, dialect.width, len(window) < _HEAD_BYTES)
         if found is not None and found < _HEAD_BYTES:
             return at + found
         line_end = re.compile(rb"\r\n?|\n").search(data, at + _HEAD_BYTES - 1)
@@ -165,7 +166,7 @@ class TextPiece:
 def _refuse_totals(data: bytes, sep: str) -> None:
     """Refuse a last row of sums, which could pass for one more user."""
     tail = [row for _, row in records(data[-4096:].decode(errors="ignore"), sep)]
-    if len(tail) > 1 and _TOTALS.fullmatch(label := tail[-1][0]) and is_number(tail[-2][0]):
+    if len(tail) > 1 and _TOTALS.fullmatch(label := tail[-1][0]) and label != tail[-2][0]:
         line = len(data.rstrip().splitlines()) - 1
         raise BadRow(line, f"the row {label!r} sums up the table, and is no rating. Remove it.")
 

@@ -12,7 +12,7 @@ import pyarrow as pa
 
 from srpca_dask.engine.scheduling import compute
 from srpca_dask.readers.columns import numbers_in, position
-from srpca_dask.readers.names import role_of
+from srpca_dask.readers.names import role_of, simplify
 from srpca_dask.readers.options import Options
 from srpca_dask.readers.tables import Table
 from srpca_dask.readers.values import (
@@ -35,17 +35,21 @@ def is_wide(table: Table, options: Options) -> bool:
     roles = [(role_of(name) or [""])[0] for name in table.names or []]
     if ("item" in roles and "rating" in roles) or (table.width < 6 and {*roles[1:]} - {""}):
         return False
-    columns = [numbers_in(sample, options) for sample in table.sample[1:50]]
+    user = _user_column(table, options) or 0
+    cells = [sample for at, sample in enumerate(table.sample[:50]) if at != user]
+    columns = [numbers_in(sample, options) for sample in cells]
     numbers = [column for column in columns if column is not None]
     rows = len(table.sample[0])
     if len(numbers) < len(columns) or not rows:
         return False
     gaps = sum(len(column) < rows for column in numbers)
-    if table.names and _distinct(table.sample[0]) and gaps >= 2:
+    if table.names and _distinct(table.sample[user]) and gaps >= 2:
         return True
     tops = [np.abs(column).max() for column in numbers if len(column)]
     alike = len(tops) > 0 and max(tops) <= 2 * min(tops)
-    if alike and (table.width > 4 or (table.width > 3 and rows > 5 and _distinct(table.sample[0]))):
+    if alike and (
+        table.width > 4 or (table.width > 3 and rows > 5 and _distinct(table.sample[user]))
+    ):
         raise ValueError(
             f"{table.file} may have a row per user and a column per item. If so, pass wide=True, "
             "and missing= if a value such as 0 or 99 means no rating. If it has a row per rating, "
@@ -58,7 +62,7 @@ def wide_parts(table: Table, options: Options) -> tuple[list[Callable[[], Part]]
     """Return the loaders of a table, and how it is read."""
     if options.item is not None or options.rating is not None or options.timestamp:
         raise ValueError("A wide table has no item, rating or timestamp column. Drop that option.")
-    user = None if options.user is False else position(table, options.user or 0, "user")
+    user = _user_column(table, options)
     cells = [at for at in range(table.width) if at != user and not _is_spare(table, at)]
     if not cells:
         raise ValueError(f"{table.file} has no columns of ratings. Name its separator with sep=.")
@@ -68,9 +72,9 @@ def wide_parts(table: Table, options: Options) -> tuple[list[Callable[[], Part]]
     users = "users are the rows' numbers" if user is None else f"user={table.label(user)}"
     if options.user is None and _counts_ratings(table, cells, convert):
         user, users = None, "column 0 counts each row's ratings, so users are the rows' numbers"
-    elif options.user is None and not _distinct(table.sample[0]):
+    elif options.user is None and user is not None and not _distinct(table.sample[user]):
         raise ValueError(
-            f"{table.label(0)} of {table.file} has repeats or blanks, unlike user IDs. Choose the "
+            f"{table.label(user)} of {table.file} has repeats or blanks, unlike user IDs. Choose the "
             "IDs' column with user=, or pass user=False to number the rows."
         )
     columns = cells if user is None else [user, *cells]
@@ -86,6 +90,16 @@ def wide_parts(table: Table, options: Options) -> tuple[list[Callable[[], Part]]
     return list(
         loaders
     ), f"a column for each of {len(cells):,} items; {users}; {absent} is no rating"
+
+
+def _user_column(table: Table, options: Options) -> int | None:
+    if options.user is not None:
+        return None if options.user is False else position(table, options.user, "user")
+    names = table.names or []
+    named = [at for at, name in enumerate(names) if simplify(name) in ("user", "userid")]
+    # Parquet stores a frame's index last.
+    index = [] if table.from_text else [at for at, name in enumerate(names) if not name]
+    return next(iter(named + index), 0)
 
 
 def _distinct(sample: pa.Array) -> bool:
