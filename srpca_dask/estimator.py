@@ -34,9 +34,9 @@ class SRPCA:
         The number of factors, capped by the numbers of users and items. For "bayes" it is only
         a ceiling, 16 by default. The paper's methods default to ten ratings for each unknown.
     tol : float, optional
-        Stop when the mean squared error of the standardised ratings improves by no more than
-        this (the paper's methods), or changes twice running by no more than this share of itself
-        ("bayes").
+        The paper's methods stop when the mean squared error of the standardised ratings improves
+        by no more than this (default 1e-3). "bayes" stops when that error is level and the mean
+        squared change of the fit is below this share of it (default 5e-5).
     max_iter : int, optional
         By default 50 for "bayes", and 200 for the paper's methods.
     random_state : int or None
@@ -219,7 +219,13 @@ class SRPCA:
         return recommending.recommend_all(self._fitted(), ratings, ListOptions(n, **options))
 
     def evaluate_ranking(
-        self, train: Ratings, test: Ratings, n: int = 10, *, hit: float | None = None, **options: Any
+        self,
+        train: Ratings,
+        test: Ratings,
+        n: int = 10,
+        *,
+        hit: float | None = None,
+        **options: Any,
     ) -> dict[str, float]:
         """Score the lists made from `train` against held-out ratings, on the workers.
 
@@ -294,7 +300,9 @@ class SRPCA:
 
     def _fitted(self) -> Model:
         if not self.__sklearn_is_fitted__():
-            raise NotFittedError("This SRPCA is not fitted. Call fit(ratings), or SRPCA.load(path).")
+            raise NotFittedError(
+                "This SRPCA is not fitted. Call fit(ratings), or SRPCA.load(path)."
+            )
         return self._model
 
     def __sklearn_is_fitted__(self) -> bool:

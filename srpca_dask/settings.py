@@ -10,7 +10,7 @@ from srpca_dask.methods.census import Census
 METHODS = ("bayes", "paper", "fast")
 
 _BAYES_RANK = 16
-_BAYES_TOL = 1e-3
+_BAYES_TOL = 5e-5
 _BAYES_MAX_ITER = 50
 _PAPER_TOL = 1e-3
 _PAPER_MAX_ITER = 200

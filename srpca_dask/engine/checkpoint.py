@@ -46,7 +46,9 @@ class Checkpoint:
             return
         began = time.perf_counter()
         spread = [name for name, value in state.items() if isinstance(value, Spread)]
-        arrays: dict[str, np.ndarray] = state | {name: passes.collect(state[name]) for name in spread}
+        arrays: dict[str, np.ndarray] = state | {
+            name: passes.collect(state[name]) for name in spread
+        }
         attrs = {"fit": self._identity, "history": history, "spread": spread}
         write_arrays(self._path, "checkpoint", attrs, arrays)
         self._saved = len(history)

@@ -11,7 +11,9 @@ def orthonormal(columns: np.ndarray) -> np.ndarray:
     return columns @ ((vectors / np.sqrt(values)) @ vectors.T)
 
 
-def leading_eigen(matrix: np.ndarray, negligible: float = _NEGLIGIBLE) -> tuple[np.ndarray, np.ndarray]:
+def leading_eigen(
+    matrix: np.ndarray, negligible: float = _NEGLIGIBLE
+) -> tuple[np.ndarray, np.ndarray]:
     """Return the eigenpairs that matter, largest first, with signs that rounding cannot flip."""
     values, vectors = np.linalg.eigh(matrix)
     kept = np.flatnonzero(values > negligible * values[-1])[::-1]

@@ -12,10 +12,10 @@ import numpy as np
 from srpca_dask.engine.loop import Record, State
 from srpca_dask.engine.passes import Passes, PerShard, Sums, add_totals
 from srpca_dask.kernels.lines import Tile
-from srpca_dask.kernels.moments import Table, add_moments, make_table, sums_width
+from srpca_dask.kernels.moments import Table, add_moments, layout, make_table, sums_width
 from srpca_dask.kernels.posterior import Solved, solve_lines, solve_sums
 from srpca_dask.kernels.simd import aligned, aligned_copy
-from srpca_dask.methods.bayes_start import Start, cold_start, warm_start
+from srpca_dask.methods.bayes_start import cold_start, warm_start
 from srpca_dask.methods.census import Census, Scale
 from srpca_dask.methods.fitted import Fitted, Side
 from srpca_dask.methods.pattern import Pattern, project
@@ -30,8 +30,7 @@ from srpca_dask.methods.priors import (
 )
 
 _SMALLEST_NOISE = 1e-5
-import os
-X = lambda k, d: float(os.environ.get(k, d))
+_STRETCH = 1.5  # over-relaxation of the item step, which saves about a quarter of the iterations
 
 
 class Bayes:
@@ -47,7 +46,6 @@ class Bayes:
     ) -> None:
         self.passes, self.census, self.pattern = passes, census, pattern
         self.rank, self.tol, self.seed, self.earlier = rank, tol, seed, earlier
-        self.held = int(X("HOLD", 2)) if earlier is None else 0
         self.item_features = make_features(census.item_counts, pattern.basis)
         self.item_gram = feature_gram(self.item_features)
         self.spread_features = passes.spread(self.item_features)
@@ -65,32 +63,37 @@ class Bayes:
         """Solve the users and then the items, and learn the priors and the noise."""
         user_prior, item_prior, noise = _settings(state)
         shared = state["items"], state["turn"], noise
-        stretch = X("OM", 1) if done >= X("OMFROM", 2) else 1.0
+        stretch = _STRETCH if done else 1.0
         items, totals = self.passes.reduce_then(
             (_sweep, self.user_features, user_prior, self.census.scale, *shared),
             (_solve_items, self.spread_features, item_prior, stretch, *shared),
         )
         of_users = {name: totals[f"user_{name}"] for name in ("cross", "second", "weighted")}
         error = max(totals["error"] + of_users["weighted"][-1, -1], 0) / self.census.n_ratings
-        if done >= self.held:
-            user_prior = learn_prior(self.user_gram, of_users["cross"], of_users["second"])
-            item_prior = learn_prior(self.item_gram, totals["cross"], totals["second"])
-            noise = max(error, _SMALLEST_NOISE)
+        change = fitted_change(totals["moves"], totals["partners"], self.item_gram[0, 0])
+        user_prior = learn_prior(self.user_gram, of_users["cross"], of_users["second"])
+        item_prior = learn_prior(self.item_gram, totals["cross"], totals["second"])
+        noise = max(error, _SMALLEST_NOISE)
         turn = diagonalising_turn(of_users["weighted"], totals["weighted"])
         opposite = np.linalg.inv(turn).T
         state = _state(items, opposite, user_prior.turned(turn), item_prior.turned(opposite), noise)
-        return state, {"error": error}
+        return state, {"error": error, "change": change}
 
     def converged(self, history: Sequence[Record]) -> bool:
-        """The error is not monotone while the priors move, so it must be level twice running."""
-        errors = np.array([record["error"] for record in history[self.held :][-3:]])
-        level = self.tol * max(history[-1]["error"], _SMALLEST_NOISE)
-        return len(errors) == 3 and bool(np.abs(np.diff(errors)).max() <= level)
+        """The error turns round while the priors move, so the fit must have come to rest too."""
+        if len(history) < 2:
+            return False
+        before, last = history[-2:]
+        size = max(last["error"], _SMALLEST_NOISE)
+        level = abs(last["error"] - before["error"]) < np.sqrt(self.tol) * size
+        return bool(level and last["change"] < self.tol * size)
 
     def finish(self, state: State) -> Fitted:
         user_prior, item_prior, noise = _settings(state)
         shared = state["items"], state["turn"], noise
-        shards = self.passes.map(_solve_shard, self.user_features, user_prior, self.census.scale, *shared)
+        shards = self.passes.map(
+            _solve_shard, self.user_features, user_prior, self.census.scale, *shared
+        )
         posteriors, counts = zip(*(tile for shard in shards for tile in shard), strict=True)
         items = turn_posteriors(self.passes.collect(state["items"]), state["turn"])
         items[self.census.item_counts == 0] = item_prior.unrated()
@@ -106,7 +109,10 @@ class Bayes:
 def fold_in(fitted: Fitted, tiles: Sequence[Tile]) -> list[np.ndarray]:
     """Solve the columns of users whom the fit has not seen."""
     assert fitted.pattern is not None and fitted.users.prior is not None
-    table, features = make_table(fitted.items.posterior), _user_features(tiles, [fitted.pattern.basis])
+    table, features = (
+        make_table(fitted.items.posterior),
+        _user_features(tiles, [fitted.pattern.basis]),
+    )
     settings = table, fitted.users.prior, fitted.scale, fitted.noise
     return [_solve_users(*pair, *settings).posterior for pair in zip(tiles, features, strict=True)]
 
@@ -179,8 +185,27 @@ def _solve_items(
 ) -> Sums:
     solved = solve_sums(sums, prior.pull(features), prior.precision, noise)
     means = solved.posterior[:, 0]
-    means += (stretch - 1) * (means - before[:, 0] @ turn.astype(np.float32))
-    return Sums(solved.posterior, evidence(features, solved))
+    move = means - before[:, 0] @ turn.astype(np.float32)
+    means += (stretch - 1) * move
+    both = np.c_[move, means[:, :-1], np.ones(len(move), np.float32)] * np.sqrt(sums[:, :1])
+    moves = {"moves": (both.T @ both).astype(float), "partners": sums.sum(axis=0, dtype=float)}
+    return Sums(solved.posterior, evidence(features, solved) | moves)
+
+
+def fitted_change(moves: np.ndarray, partners: np.ndarray, n_items: float) -> float:
+    """Estimate the mean squared change of the fitted ratings from the items' move.
+
+    The part of the move that is a linear map of the factors is left out: the users undo it.
+    """
+    size = len(moves) // 2
+    users = partners[layout(size - 1)[:-1, :-1]]
+    left = moves[:size, :size]
+    if n_items > 2 * size:  # with fewer items, a linear map explains any move
+        left = (
+            left
+            - moves[:size, size:] @ np.linalg.lstsq(moves[size:, size:], moves[size:, :size])[0]
+        )
+    return max(float((left * users).sum() / users[-1, -1] ** 2), 0.0)
 
 
 def _solve_shard(

@@ -13,11 +13,9 @@ from srpca_dask.methods.census import Census, Scale
 from srpca_dask.methods.fitted import Fitted
 from srpca_dask.methods.pattern import Pattern
 from srpca_dask.methods.priors import Prior, feature_gram, regress, turn_posteriors
-import os
-X = lambda k, d: float(os.environ.get(k, d))
 
 _POWER_PASSES = 2
-_FACTOR_SIZE = 0.15
+_FACTOR_SIZE = 0.3
 _FIRST_NOISE = 0.5
 
 
@@ -33,16 +31,17 @@ def cold_start(passes: Passes, census: Census, features: np.ndarray, rank: int, 
     counts, scale = census.item_counts, census.scale
     bias = (census.item_totals - scale.mean * counts) / scale.spread / (counts + DAMPING)
     sent_bias = passes.spread(bias.astype(np.float32))
-    damping = ((counts + X("DC", 10)) ** -X("DP", 0))[:, None]
+    # Undamped, the leading vectors would be those of the few busiest users and items.
+    damping = ((counts + DAMPING) ** -0.25)[:, None]
     P = np.zeros((len(counts), padded(rank)))
     P[:, :rank] = census.noise_for_items(rank, seed + 1)
-    for _ in range(int(X("PW", _POWER_PASSES))):
+    for _ in range(_POWER_PASSES):
         sent = passes.spread((orthonormal(P) * damping).astype(np.float32))
         P = passes.reduce(_multiply, sent, sent_bias, scale).rows * damping
-    P = orthonormal(P) * damping ** X("DQ", 1)
+    P = orthonormal(P) * damping
     items = np.zeros((len(counts), 3, rank + 1), np.float32)
-    size = np.sqrt(counts @ (P * P).sum(axis=1) / counts.sum() / rank) if X("SW", 0) else np.sqrt((P * P).sum() / rank / np.count_nonzero(counts))
-    items[:, 0, :rank] = P[:, :rank] * X("FS", _FACTOR_SIZE) / (size or 1)
+    size = np.sqrt(counts @ (P * P).sum(axis=1) / counts.sum() / rank)
+    items[:, 0, :rank] = P[:, :rank] * _FACTOR_SIZE / (size or 1)
     items[:, 0, rank] = bias
     prior = Prior.first(features.shape[1], rank)
     return Start(items, prior, prior, _FIRST_NOISE)
@@ -56,7 +55,7 @@ def _multiply(tiles: list[Tile], P: list[np.ndarray], bias: list[np.ndarray], sc
         unit = tile.standardiser(scale.mean, scale.spread)
         U, user_bias = aligned(tile.n_users, table.shape[1]), np.zeros(tile.n_users, np.float32)
         add_weighted_rows(tile.by_user, table, unit, item_bias, user_bias, True, U)
-        U *= ((tile.counts + X("UC", 10)) ** -X("UP", 0)).astype(np.float32)[:, None]
+        U *= ((tile.counts + DAMPING) ** -0.5).astype(np.float32)[:, None]
         add_weighted_rows(tile.by_item, U, unit, user_bias, item_bias, False, image)
     return Sums(image, {})
 

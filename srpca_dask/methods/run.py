@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 import dask.array as da
 
+from srpca_dask.engine.blas import single_threaded_blas
 from srpca_dask.engine.checkpoint import Checkpoint
 from srpca_dask.engine.loop import Budget, Record, iterate
 from srpca_dask.engine.passes import Passes
 from srpca_dask.engine.progress import Progress
-from srpca_dask.engine.blas import single_threaded_blas
 from srpca_dask.methods.bayes import Bayes
 from srpca_dask.methods.census import take_census
 from srpca_dask.methods.fitted import Fitted
