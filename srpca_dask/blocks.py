@@ -19,7 +19,9 @@ from srpca_dask.ids import scramble
 def join_blocks(blocks: Sequence[Any], n_items: int, widths: Sequence[int], dtype: Any) -> da.Array:
     """Return the Dask array whose column blocks are these delayed objects."""
     name = f"ratings-{uuid.uuid4().hex}"
-    layer = {(name, 0, k): Alias((name, 0, k), block.key) for k, block in enumerate(blocks)}
+    layer: dict[Any, Any] = {
+        (name, 0, k): Alias((name, 0, k), block.key) for k, block in enumerate(blocks)
+    }
     graph = HighLevelGraph.from_collections(name, layer, dependencies=blocks)
     return da.Array(graph, name, ((n_items,), tuple(widths)), meta=csc_array((0, 0), dtype=dtype))
 

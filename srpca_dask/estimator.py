@@ -116,7 +116,7 @@ class SRPCA:
         require_ratings("The argument of fit", ratings)
         if warm_start is not None and not isinstance(warm_start, SRPCA):
             raise ValueError(
-                f"warm_start={warm_start!r} is not a model. Pass a fitted SRPCA, or SRPCA.load(path)."
+                f"warm_start={warm_start!r} is not a model. Pass a fitted or loaded SRPCA."
             )
         if checkpoint is not None and self.random_state is None:
             raise ValueError("A fit with random_state=None cannot be resumed. Give it a number.")

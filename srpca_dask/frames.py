@@ -136,6 +136,6 @@ def matrix_source(matrix: Any) -> Source:
         users, items = as_ids(matrix.index, "user"), as_ids(matrix.columns, "item")
         user, item = users[user], items[item]
     frame = pd.DataFrame({"user": user, "item": item, "rating": rating}, copy=False)
-    parts = frame_source(frame, *frame.columns, False).parts
+    parts = frame_source(frame, "user", "item", "rating", False).parts
     description = "A matrix of {:,} users x {:,} items.".format(*matrix.shape)
     return Source(parts, description, users=users, items=items, in_memory=True)

@@ -55,8 +55,8 @@ def load_model(path: StorePath) -> tuple[Model, dict[str, Any]]:
         shape = len(ids(name)) + 1, 3 if bayes else 1, attrs["rank"] + 1
         if posterior.shape != shape or len(counts) != shape[0] - 1:
             raise ValueError(f"{name}.posterior does not match the IDs and the rank")
-        prior = [arrays[f"{name}.prior_{part}"] for part in Prior._fields] if bayes else None
-        return Side(posterior.astype(np.float32, copy=False), counts, prior and Prior(*prior))
+        prior = Prior(*(arrays[f"{name}.prior_{p}"] for p in Prior._fields)) if bayes else None
+        return Side(posterior.astype(np.float32, copy=False), counts, prior)
 
     try:
         pattern = Pattern(arrays["pattern.basis"], arrays["pattern.gains"])

@@ -32,7 +32,7 @@ def evaluate_lists(
     (totals,) = compute(merge_tree(_add, tasks))
     if not totals["n_users"]:
         raise ValueError(f"No held-out rating reaches {hit:g}, so there is no hit. Lower hit=.")
-    scores = {}
+    scores: dict[str, Any] = {}
     for prefix in _PREFIXES:
         scores |= {prefix + name: totals[prefix + name] / totals["n_users"] for name in _METRICS}
         listed = np.count_nonzero(totals[f"{prefix}listed"])

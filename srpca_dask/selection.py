@@ -87,7 +87,7 @@ def _latest(
     return chosen
 
 
-def _time_span(ratings: "Ratings") -> tuple[float, float]:
+def _time_span(ratings: "Ratings") -> tuple[Any, float, float]:
     low, high = (np.inf, -np.inf) if ratings.times is None else summaries.span(ratings.times)
     if low >= high:
         found = "no timestamps" if low > high else "the same timestamp throughout"
@@ -95,15 +95,15 @@ def _time_span(ratings: "Ratings") -> tuple[float, float]:
             f"These ratings have {found}, so they cannot be split by time. Read them with "
             "timestamp= naming the column, or split them at random."
         )
-    return low, high
+    return ratings.times, low, high
 
 
 def _time_cut(ratings: "Ratings", share: float) -> float:
     """Find, by ever finer histograms, the latest time after which at least a share was rated."""
-    low, high = _time_span(ratings)
+    times, low, high = _time_span(ratings)
     for _ in range(_TIME_PASSES):
         edges = np.linspace(low, high, _TIME_BINS + 1)
-        after = sum(summaries.over_blocks(ratings.times, _count_after, edges))
+        after = sum(summaries.over_blocks(times, _count_after, edges))
         at = int(np.clip(np.count_nonzero(after >= share * ratings.n_ratings), 1, _TIME_BINS))
         low, high = edges[at - 1], edges[at]
     return low
@@ -118,7 +118,9 @@ def _part(ratings: "Ratings", rule: Any, timed: bool) -> tuple["Ratings", "Ratin
     """Return the ratings that a rule leaves and those it picks. Both keep every ID."""
     sent, users = shared(rule), hashes(ratings.users)
     blocks = each_block(ratings.array)
-    times = [time for time, _ in each_block(ratings.times)] if timed else [None] * len(blocks)
+    times: list[Any] = [None] * len(blocks)
+    if timed and ratings.times is not None:
+        times = [time for time, _ in each_block(ratings.times)]
     masks = [
         dask.delayed(_apply)(sent, block, time, users[columns])
         for (block, columns), time in zip(blocks, times, strict=True)

@@ -55,7 +55,7 @@ def _count(block: csc_array) -> Counts:
 
 def _merge_counts(*parts: Counts) -> Counts:
     users, items, totals = zip(*parts, strict=True)
-    return Counts(np.concatenate(users), sum(items), sum(totals))
+    return Counts(np.concatenate(users), np.sum(items, axis=0), np.sum(totals, axis=0))
 
 
 def span(array: da.Array) -> tuple[float, float]:

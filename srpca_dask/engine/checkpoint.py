@@ -8,6 +8,7 @@ import numpy as np
 
 from srpca_dask.engine.passes import Passes, Spread
 from srpca_dask.stores import StorePath, is_store, read_arrays, write_arrays
+from srpca_dask.stores.manifest import IncompleteError
 
 logger = logging.getLogger(__name__)
 
@@ -24,7 +25,10 @@ class Checkpoint:
     def load(self, passes: Passes) -> tuple[dict[str, Any], list[dict[str, float]]] | None:
         if not is_store(self._path):
             return None
-        attrs, arrays = read_arrays(self._path, "checkpoint")
+        try:
+            attrs, arrays = read_arrays(self._path, "checkpoint")
+        except IncompleteError:  # killed during the first save, so there is nothing to resume
+            return None
         history = attrs["history"]
         other = [key for key, value in self._identity.items() if attrs["fit"].get(key) != value]
         if len(history) > self._max_iter:

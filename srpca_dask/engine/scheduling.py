@@ -108,8 +108,8 @@ class Scheduler:
             if answer != __version__ and not isinstance(answer, OSError):
                 found = f"has version {answer}" if isinstance(answer, str) else f"says: {answer}"
                 raise OSError(
-                    f"srpca-dask {__version__} is not installed on {machine}, which {found}. Install "
-                    "the same version on the scheduler and on every worker, and restart them."
+                    f"srpca-dask {__version__} is not installed on {machine}, which {found}. "
+                    "Install that version on the scheduler and on every worker, and restart them."
                 )
         _checked.add((self.client.id, workers))
 

@@ -15,7 +15,7 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
     Tasks must call kernels through plain functions: a pickled kernel loses its disk cache.
     """
-    options = {"nogil": True, "error_model": "numpy"}
+    options: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # neither the package's folder nor the user's cache is writable

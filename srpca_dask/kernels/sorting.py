@@ -36,8 +36,8 @@ def route(
     """
     for k in range(len(user)):
         cursor[block_of[np.uint32(user[k])] + 1] += 1
-    for block in range(1, len(cursor)):
-        cursor[block] += cursor[block - 1]
+    for b in range(1, len(cursor)):
+        cursor[b] += cursor[b - 1]
     for k in range(len(user)):
         block = np.uint32(block_of[np.uint32(user[k])])
         at = np.uint64(cursor[block])
@@ -72,9 +72,9 @@ def sort_pairs(
     for j in range(1, len(start)):
         start[j] += start[j - 1]
     for k in range(len(rows)):
-        i = np.uint32(rows[k, 1])
-        at = np.uint32(by_item[i])
-        by_item[i] += 1
+        row = np.uint32(rows[k, 1])
+        at = np.uint32(by_item[row])
+        by_item[row] += 1
         spare[at, 0] = rows[k, 0] - first_user + 1
         spare[at, 1] = k
     begin = 0

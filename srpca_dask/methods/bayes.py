@@ -50,7 +50,7 @@ class Bayes:
         self.item_gram = feature_gram(self.item_features)
         self.spread_features = passes.spread(self.item_features)
         self.user_features = PerShard(_user_features, (passes.spread(pattern.basis),))
-        self.user_gram = sum(passes.map(_user_gram, self.user_features))
+        self.user_gram: Any = sum(passes.map(_user_gram, self.user_features))
 
     def start(self) -> State:
         if self.earlier is None:
@@ -114,7 +114,8 @@ def fold_in(fitted: Fitted, tiles: Sequence[Tile]) -> list[np.ndarray]:
         _user_features(tiles, [fitted.pattern.basis]),
     )
     settings = table, fitted.users.prior, fitted.scale, fitted.noise
-    return [_solve_users(*pair, *settings).posterior for pair in zip(tiles, features, strict=True)]
+    pairs = zip(tiles, features, strict=True)
+    return [_solve_users(tile, own, *settings).posterior for tile, own in pairs]
 
 
 def _state(items: Any, turn: np.ndarray, users: Prior, of_items: Prior, noise: float) -> State:

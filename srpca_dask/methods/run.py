@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import dask.array as da
 
@@ -49,12 +49,12 @@ def run_method(
             hint = earlier.pattern.basis if earlier and earlier.pattern else None
             pattern = fit_pattern(passes, census, settings.seed, hint)
         rank = earlier.rank if earlier else settings.rank_for(census)
-        given: Any = passes, census, pattern, rank, settings.tol, settings.seed, earlier
+        given = passes, census, pattern, rank, settings.tol, settings.seed, earlier
         method: Bayes | Paper
         if settings.method == "bayes":
             method = Bayes(*given)
         else:
             options = PaperOptions(settings.init, settings.threshold, settings.smoothing)
-            method = Paper(*given, options=options)
+            method = Paper(*given, options)
         state, history, stopped = iterate(method, passes, budget, progress, checkpoint)
         return Run(method.finish(state), history, stopped)

@@ -30,6 +30,10 @@ class DamagedError(ValueError):
     """A store is not as it was saved."""
 
 
+class IncompleteError(DamagedError):
+    """A store whose first save never finished."""
+
+
 def damaged(location: Location, cause: str) -> DamagedError:
     """Word the error for a damaged store."""
     return DamagedError(
@@ -111,7 +115,7 @@ def read_manifest(location: Location, kind: str | None = None) -> Manifest:
         content = location.read(METADATA)
     except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
         if generations(location):
-            raise DamagedError(
+            raise IncompleteError(
                 f"The store at {location} is incomplete: it has no {METADATA}, so its first save "
                 "has not finished or the file was deleted. Save it again."
             ) from None

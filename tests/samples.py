@@ -1,0 +1,35 @@
+"""Made-up ratings for tests."""
+
+from dataclasses import replace
+
+import dask
+import numpy as np
+import pandas as pd
+
+from srpca_dask import Ratings
+
+
+def make_frame(n_users=120, n_items=80, n_ratings=3000, seed=0):
+    """Whole stars from two factors and noise, in random row order, with distinct timestamps."""
+    rng = np.random.default_rng(seed)
+    user, item = np.divmod(rng.choice(n_users * n_items, n_ratings, replace=False), n_items)
+    taste = (rng.normal(size=(n_users, 2))[user] * rng.normal(size=(n_items, 2))[item]).sum(axis=1)
+    rating = np.clip(np.round(3 + 0.8 * taste + 0.4 * rng.normal(size=n_ratings)), 1, 5)
+    time = 1_600_000_000 + 60 * rng.permutation(n_ratings)
+    return pd.DataFrame({"user": user, "item": 1000 + item, "rating": rating, "timestamp": time})
+
+
+def from_rows(rows, **options):
+    return Ratings.from_frame(pd.DataFrame(rows, columns=["user", "item", "rating"]), **options)
+
+
+def rechunked(ratings, width):
+    """The same ratings in blocks of `width` users."""
+    array = ratings.array.rechunk({1: width})
+    times = None if ratings.times is None else ratings.times.rechunk({1: width})
+    counts = tuple(block.nnz for block in dask.compute(*array.to_delayed()[0]))
+    return replace(ratings, array=array, times=times, block_counts=counts)
+
+
+def as_set(ratings):
+    return set(ratings.to_frame().itertuples(index=False, name=None))

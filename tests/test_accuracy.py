@@ -1,0 +1,78 @@
+"""Accuracy on real ratings, with default settings."""
+
+from functools import cache
+
+import numpy as np
+import pytest
+
+from benchmarks.real_data import held_out, load_frame
+from srpca_dask import SRPCA, Ratings
+from srpca_dask.loaders import load_demo
+
+
+@cache
+def fitted(data_dir, name, share):
+    train, test = map(Ratings.from_frame, held_out(load_frame(data_dir, name), share))
+    return SRPCA().fit(train), train, test
+
+
+def rmse(predicted, frame):
+    return np.sqrt(((predicted - frame["rating"]) ** 2).mean())
+
+
+def test_the_demo_ratings():
+    train, test = load_demo().split(0.2)
+    model = SRPCA().fit(train)
+    scores, lists = model.evaluate(test), model.evaluate_ranking(train, test, hit=4)
+    assert scores["rmse"] < 0.865
+    assert 0.88 < scores["interval_coverage"] < 0.92
+    assert lists["ndcg"] > 1.5 * lists["popularity_ndcg"]
+    assert lists["coverage"] > 5 * lists["popularity_coverage"]
+    assert model.similar_items(260, 3)["title"].str.contains("Star Wars").sum() >= 2
+
+
+@pytest.mark.parametrize(
+    ("name", "share", "metric", "target"),
+    [
+        ("ml-100k", 0.5, "nmae", 0.179),
+        ("ml-100k", 0.8, "nmae", 0.189),
+        ("ml-100k", 0.2, "rmse", 0.878),
+        ("ml-latest-small", 0.2, "rmse", 0.840),
+        ("movietweetings-100k", 0.2, "rmse", 1.535),
+        ("ml-1m", 0.1, "rmse", 0.824),
+    ],
+)
+def test_the_default_method(data_dir, name, share, metric, target):
+    model, _, test = fitted(data_dir, name, share)
+    assert model.evaluate(test)[metric] <= target
+
+
+@pytest.mark.parametrize(("share", "rank", "target"), [(0.5, 2, 0.188), (0.8, 1, 0.205)])
+def test_the_papers_method(data_dir, share, rank, target):
+    _, train, test = fitted(data_dir, "ml-100k", share)
+    assert SRPCA("paper", rank, tol=1e-3).fit(train).evaluate(test)["nmae"] <= target
+
+
+@pytest.mark.parametrize(
+    ("name", "target"), [("ml-100k", 0.362), ("ml-latest-small", 0.262), ("ml-1m", 0.368)]
+)
+def test_lists_and_intervals(data_dir, name, target):
+    model, train, test = fitted(data_dir, name, 0.2)
+    assert model.evaluate_ranking(train, test, hit=4)["ndcg"] >= target
+    assert 0.88 <= model.evaluate(test)["interval_coverage"] <= 0.92
+
+
+def test_warm_start_and_fold_in_after_5_percent_more_ratings(data_dir):
+    cold, today, test = fitted(data_dir, "ml-1m", 0.1)
+    frame, held = today.to_frame(), test.to_frame()
+    new = (frame["user"] % 60 == 0) | (frame["item"] % 60 == 0) | (frame.index % 55 == 0)
+    assert new.mean() == pytest.approx(0.05, abs=0.005)
+    yesterday = SRPCA().fit(Ratings.from_frame(frame[~new]))
+
+    warm = SRPCA().fit(today, warm_start=yesterday)
+    assert warm.evaluate(test)["rmse"] <= cold.evaluate(test)["rmse"] + 0.002
+    assert 3 * warm.n_iter_ <= cold.n_iter_
+
+    held = held[(held["user"] % 60 == 0) & (held["item"] % 60 != 0)]
+    folded = yesterday.predict(held["user"], held["item"], ratings=today)
+    assert rmse(folded, held) <= rmse(cold.predict(held["user"], held["item"]), held) + 0.01
