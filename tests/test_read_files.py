@@ -17,7 +17,8 @@ import scipy.sparse
 
 from srpca_dask import read_ratings
 from srpca_dask.ingest import ingest
-from srpca_dask.readers import fingerprint, read_pairs, read_titles, tables
+from srpca_dask.readers import fingerprint, inflating, read_pairs, read_titles, tables
+from srpca_dask.readers.finding import find_files
 from srpca_dask.readers.options import Options
 from srpca_dask.readers.ratings import file_source
 
@@ -71,6 +72,25 @@ def test_compression_is_told_from_content_and_a_cut_is_noticed(write, pack):
     assert rows(read_ratings(write("r", pack(CSV)))) == ROWS
     with pytest.raises(OSError, match="damaged or cut short"):
         read_ratings(write("r", pack(CSV)[:-30]))
+
+
+@pytest.mark.parametrize(
+    "pack",
+    [
+        PACKERS["zip"],
+        lambda data: gzip.compress(data[:9000]) + bytes(70) + gzip.compress(data[9000:]),
+    ],
+    ids=["zip", "joined gzip"],
+)
+def test_packed_text_is_entered_anywhere(write, monkeypatch, pack):
+    monkeypatch.setattr(inflating, "_MARK_BYTES", 1000)
+    monkeypatch.setattr(inflating, "_STEP_BYTES", 64)
+    data = b"".join(b"%d,%d,3\n" % (k // 50, k % 50) for k in range(3000))
+    (file,), _ = find_files(name := write("r", pack(data)), None)
+    token = f"{name}-{file.size}"
+    for begin in (20_000, 0, 8990, 15_000, len(data) - 5, len(data)):
+        assert inflating.inflate_range(file, token, begin, 2500) == data[begin : begin + 2500]
+    assert len(inflating._marks(token)) > 10
 
 
 def test_a_folder_a_glob_a_list_and_a_zip_of_parts(write):

@@ -103,7 +103,7 @@ def test_options_settle_a_file(read, content, options):
         ("user,item,rating\n", "no ratings"),
         ("", "is empty"),
         (" \n\n", "is empty"),
-        ("user,item,rating\nИван,1,4\n".encode("cp1251"), "encoding="),
+        ("Иван,1,4\n".encode("cp1251"), "encoding="),
         (PLAIN.encode("utf-16")[:-1], "not valid utf-16"),
     ],
 )
@@ -170,6 +170,17 @@ def test_ids_come_back_as_they_went_in(read, ids):
     assert rows(ratings) == [(each, each, 3) for each in ids]
 
 
+def test_ids_that_a_spreadsheet_formatted(read):
+    assert rows(read('1,"1,200",4\n1,12,3\n')) == [(1, 12, 3), (1, 1200, 4)]
+    with pytest.warns(UserWarning, match="1 item IDs.* no-break"):
+        assert len(read("1,a\u00a0b,4\n1,a b,3\n").items) == 2
+
+
+def test_a_bad_rating_deep_in_a_file_with_blank_rows(read):
+    with pytest.raises(ValueError, match="line 150003: the rating 'x'"):
+        read("1,2,3\r\n" * 50_000 + " \r\n,,\r\n" + "1,2,3\r\n" * 100_000 + "1,2,x\r\n" * 50_000)
+
+
 def test_quotes_in_ids(read):
     ratings = read('1,"a ""b"", c",1\n1,"d \\"e\\", f",2\n1,"g\\",3\n1,5" disk,4\n')
     assert [row[1] for row in rows(ratings)] == ['5" disk', 'a "b", c', 'd "e", f', "g\\"]
@@ -180,6 +191,19 @@ def test_surprises_deep_in_a_file(read):
     ratings = read(numeric + "Zoë,007,3.5\n".encode() + "Zoë,1,2\n".encode("latin-1"))
     assert (ratings.n_ratings, len(ratings.users)) == (20_002, 20_001)
     assert rows(ratings)[-2:] == [("Zoë", "007", 3.5), ("Zoë", "1", 2)]
+
+
+def test_a_first_row_that_may_be_a_bad_rating_is_not_dropped_in_silence(read):
+    content = "ann,x,good\nbob,y,4\n"
+    with pytest.warns(UserWarning, match="header=False"):
+        assert rows(read(content)) == [("bob", "y", 4)]
+    with pytest.raises(ValueError, match="line 1: the rating 'good'"):
+        read(content, header=False)
+
+
+def test_too_many_columns_are_refused(read):
+    with pytest.raises(ValueError, match="the limit is 1,000,000"):
+        read("a," * 1_000_000)
 
 
 def test_a_named_encoding(read):
@@ -247,6 +271,7 @@ def test_wide_tables(read, content, options, expected):
     [
         ("1,4,0,3,5\n2,0,5,4,0\n", {}, "wide=True, and missing="),
         ("user,A,B\nann,4,5\nbob,1,x\n", {"wide": True}, "line 3: the rating 'x'"),
+        ("user,A,B\nann,4,5\nbob,3,2\n", {}, "wide=True, and missing="),
         ("user,A,A\nann,4,5\n", {"wide": True}, "'A' twice"),
         ("4,1,2\n4,2,3\n", {"wide": True}, "user=False"),
         ("user,A,B\nann,4,5\n", {"wide": True, "rating": "A"}, "has no item, rating"),

@@ -98,7 +98,8 @@ def _count_titles(rows: list[list[str]], lines: list[int], width: int, options: 
         filled = sum(map(bool, row))
         comment = re.match(r"[#%](\s|$)", row[0]) or (len(row) != width and row[0][:1] in "#%")
         wordy = not any(map(is_number, row)) and (filled == 1 or len(row) != width)
-        if (comment and row[0]) or (wordy and row[0]) or row[0].endswith(":"):
+        labelled = row[0].endswith(":") and (filled < 3 or len(row) != width)
+        if row[0] and (comment or wordy or labelled):
             sure = at + 1
         elif is_number(row[0]) or (len(row) == width and filled >= min(width, 3)) or not row[0]:
             return at if _is_header(row, rows[at + 1 :], options) else sure

@@ -58,6 +58,8 @@ def list_stored(path: str, storage_options: dict[str, Any] | None) -> tuple[list
         fs, root = url_to_fs(path if "://" in path else "", **(storage_options or {}))
     except ImportError as error:
         raise OSError(f"Reading this URL needs a package that is not installed: {error}") from None
+    except ValueError as error:
+        raise ValueError(f"Cannot open this URL: {error}. Check how it starts.") from None
     if "://" not in path:
         root = os.path.abspath(os.path.expanduser(path)).replace(os.sep, "/")
     exists = fs.exists(root)

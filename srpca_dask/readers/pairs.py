@@ -12,7 +12,7 @@ from srpca_dask.readers.columns import choose_columns
 from srpca_dask.readers.finding import Paths, find_files
 from srpca_dask.readers.formats import open_tables
 from srpca_dask.readers.options import Column, Options
-from srpca_dask.readers.values import has_needless_point, to_ids
+from srpca_dask.readers.values import id_decoration, to_ids
 
 if TYPE_CHECKING:
     import dask.dataframe as dd
@@ -58,8 +58,8 @@ def read_pairs(
     dtypes = [_common_dtype(arrays) for arrays in zip(*samples, strict=True)]
     loaders: list[Callable[[], pd.DataFrame]] = []
     for table, columns, sample in zip(tables, chosen, samples, strict=True):
-        points = [table.from_text and has_needless_point(array) for array in sample]
-        convert = partial(_frame, table.from_text, points, dtypes)
+        decorations = [id_decoration(array, table.from_text) for array in sample]
+        convert = partial(_frame, table.from_text, decorations, dtypes)
         loaders += [partial(piece.read, columns, convert) for piece in table.pieces(2)]
     meta = pd.DataFrame(
         {it: pd.Series(dtype=kind) for it, kind in zip(_ROLES, dtypes, strict=True)}
@@ -76,11 +76,11 @@ def _common_dtype(samples: tuple[pa.Array, ...]) -> Any:
 
 
 def _frame(
-    from_text: bool, points: list[bool], dtypes: list[Any], arrays: list[pa.Array]
+    from_text: bool, decorations: list[str | None], dtypes: list[Any], arrays: list[pa.Array]
 ) -> pd.DataFrame:
     columns = {}
-    for role, array, point, dtype in zip(_ROLES, arrays, points, dtypes, strict=True):
-        ids = to_ids(array, role, from_text, point)
+    for role, array, decoration, dtype in zip(_ROLES, arrays, decorations, dtypes, strict=True):
+        ids = to_ids(array, role, from_text, decoration)
         # Arrow spells integers many times faster than pandas does.
         spelled = dtype == _TEXT and ids.dtype.kind in "iu"
         values = pa.array(ids).cast(pa.string()).to_pandas() if spelled else pd.Series(ids)

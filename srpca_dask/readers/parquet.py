@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, TypeAlias
 from urllib.parse import unquote
 
 import numpy as np
@@ -17,7 +17,7 @@ from srpca_dask.readers.tables import SAMPLE_ROWS, T, Table
 from srpca_dask.readers.values import BadRow, flat
 
 _BATCH_ROWS = 2**17
-_Implied = pa.Scalar | range
+_Implied: TypeAlias = pa.Scalar | range
 """A column that is not stored with the others."""
 
 

@@ -1,10 +1,14 @@
 """``read_ratings``: from files to ``Ratings``."""
 
 import os
+import warnings
 from collections.abc import Callable
 from dataclasses import fields
 from typing import Any
 
+import pandas as pd
+
+from srpca_dask.ids import is_text
 from srpca_dask.ingest import ingest
 from srpca_dask.ratings import Ratings
 from srpca_dask.readers.finding import Paths, find_files
@@ -81,7 +85,10 @@ def read_ratings(
         if storage_options:
             raise ValueError(f"{path} is a store. Set its storage options in fsspec's config.")
         return Ratings.from_zarr(path)
-    return ingest(file_source(path, options, storage_options), duplicates)
+    ratings = ingest(file_source(path, options, storage_options), duplicates)
+    _warn_of_lookalikes(ratings.users, "user")
+    _warn_of_lookalikes(ratings.items, "item")
+    return ratings
 
 
 def file_source(path: Paths, options: Options, storage_options: dict[str, Any] | None) -> Source:
@@ -106,6 +113,16 @@ def file_source(path: Paths, options: Options, storage_options: dict[str, Any] |
         for how, names in readings.items()
     )
     return Source(parts, description + left_out, from_text=any(it.from_text for it in tables))
+
+
+def _warn_of_lookalikes(ids: pd.Index, role: str) -> None:
+    """IDs are kept exactly, so one that only looks like what a user would type needs a word."""
+    if is_text(ids) and len(odd := ids[ids.str.contains("[\u00a0\u202f\u200b\u0300-\u036f]")]):
+        warnings.warn(
+            f"{len(odd):,} {role} IDs, such as {odd[0]!a}, hold a no-break or zero-width space or "
+            "a separate accent. They are kept as they are, and differ from IDs that look the same.",
+            stacklevel=3,
+        )
 
 
 def _refuse_options(options: Options, what: str, apart_from: str = "") -> None:

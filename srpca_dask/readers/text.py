@@ -2,8 +2,9 @@
 
 import codecs
 import re
+import uuid
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from itertools import islice, pairwise
 
@@ -13,6 +14,8 @@ from srpca_dask.limits import MAX_LINE_BYTES
 from srpca_dask.readers.decoding import detect_encoding, is_multibyte, open_text, to_utf8
 from srpca_dask.readers.dialect import SEPARATORS, Dialect, sniff
 from srpca_dask.readers.files import BLOCK_BYTES, InputFile, skip
+from srpca_dask.readers.inflating import inflate_range
+from srpca_dask.readers.irregular import parse_with_lines
 from srpca_dask.readers.options import Options
 from srpca_dask.readers.records import first_record_start, parse_regular, records
 from srpca_dask.readers.tables import SAMPLE_ROWS, T, Table
@@ -20,8 +23,8 @@ from srpca_dask.readers.values import BadRow, flat
 
 _HEAD_BYTES = 2**16
 _HEAD_LINES = 40
+_MAX_COLUMNS = 1_000_000
 _PART_BYTES = 64 * 2**20
-_BATCH_FIELDS = 200_000
 _TOTALS = re.compile(r"(?i)(grand |sub)?totals?:?")
 
 
@@ -34,8 +37,14 @@ def text_table(file: InputFile, options: Options, needed: int) -> Table | None:
     dialect = sniff(utf8.decode(), options, needed)
     if dialect is None:
         return None
+    if dialect.width > _MAX_COLUMNS:
+        raise ValueError(
+            f"{file} has {dialect.width:,} columns; the limit is {_MAX_COLUMNS:,}. Write one "
+            "rating on each line."
+        )
     body = b"".join(utf8.splitlines(keepends=True)[dialect.skip :])
-    rows = [row for _, row in islice(records(body.decode(), dialect.sep), SAMPLE_ROWS)]
+    most = min(SAMPLE_ROWS, 2 * _MAX_COLUMNS // dialect.width)
+    rows = [row for _, row in islice(records(body.decode(), dialect.sep), most)]
     rows = [row + [""] * (dialect.width - len(row)) for row in rows]
     sample = [pa.array([row[at] for row in rows], pa.string()) for at in range(dialect.width)]
     start = mark + sum(map(len, head[mark:].splitlines(keepends=True)[: dialect.skip]))
@@ -54,7 +63,7 @@ def read_head(file: InputFile, encoding: str | None) -> bytes:
     """Return enough whole lines to judge a file by."""
     with open_text(file, encoding) as stream:
         head = stream.read(_HEAD_BYTES)
-        while head.count(b"\n") + head.count(b"\r") < _HEAD_LINES and len(head) <= MAX_LINE_BYTES:
+        while len(head.lstrip().splitlines()) < _HEAD_LINES and len(head) <= MAX_LINE_BYTES:
             if not (more := stream.read(len(head))):
                 break
             head += more
@@ -82,6 +91,7 @@ class TextFile:
     dialect: Dialect
     start: int
     """The offset of the first row of data."""
+    token: str = field(default_factory=lambda: uuid.uuid4().hex)
 
     @property
     def seekable(self) -> bool:
@@ -92,6 +102,15 @@ class TextFile:
             return self.file.size
         with open_text(self.file, self.encoding) as stream:
             return sum(map(len, iter(partial(stream.read, BLOCK_BYTES), b"")))
+
+    def read(self, begin: int, length: int) -> bytes:
+        if not is_multibyte(self.encoding):
+            data = inflate_range(self.file, self.token, begin, length)
+            if data is not None:
+                return data
+        with open_text(self.file, self.encoding) as stream:
+            skip(stream, begin, self.seekable)
+            return stream.read(length)
 
     def lines_before(self, offset: int) -> int:
         count, last = 0, b""
@@ -131,22 +150,20 @@ class TextPiece:
                     return convert([flat(column) for column in table.columns])
                 except BadRow:
                     del table  # the slow way passes over blank rows, and knows each row's line
-            arrays, lines = _parse_irregular(data.decode(), dialect, columns)
+            arrays, lines = parse_with_lines(data, dialect, columns)
             try:
                 return convert(arrays)
             except BadRow as bad:
-                raise BadRow(lines[bad.row].as_py(), bad.why) from None
+                raise BadRow(lines[bad.row], bad.why) from None
         except BadRow as bad:
             line = self.text.lines_before(offset) + bad.row + 1
             raise ValueError(f"{self.text.file}, line {line}: {bad.why}") from None
 
     def _bytes(self) -> tuple[int, bytes]:
-        with open_text(self.text.file, self.text.encoding) as stream:
-            skip(stream, self.begin, self.text.seekable)
-            length = self.end - self.begin
-            data = stream.read(length + _HEAD_BYTES)
-            if not self.is_last and not re.search(rb"[\r\n].", data[length:], re.DOTALL):
-                data += stream.read(MAX_LINE_BYTES + _HEAD_BYTES)
+        length = self.end - self.begin
+        data = self.text.read(self.begin, length + _HEAD_BYTES)
+        if len(data) == length + _HEAD_BYTES and not re.search(rb"(?s)[\r\n].", data[length:]):
+            data = self.text.read(self.begin, length + MAX_LINE_BYTES + _HEAD_BYTES)
         _check_line_lengths(data, self.text.file)
         first = 0 if self.begin == self.text.start else self._next_record(data, 0)
         last = len(data) if self.is_last else self._next_record(data, length)
@@ -169,28 +186,3 @@ def _refuse_totals(data: bytes, sep: str) -> None:
     if len(tail) > 1 and _TOTALS.fullmatch(label := tail[-1][0]) and label != tail[-2][0]:
         line = len(data.rstrip().splitlines()) - 1
         raise BadRow(line, f"the row {label!r} sums up the table, and is no rating. Remove it.")
-
-
-def _parse_irregular(
-    text: str, dialect: Dialect, columns: Sequence[int]
-) -> tuple[list[pa.Array], pa.ChunkedArray]:
-    """Return some columns, and the line of each row."""
-    width, found = dialect.width, records(text, dialect.sep)
-    # Under a header, a row may stop short of columns that are not read.
-    fewest = max(columns) + 1 if dialect.names else width
-    chunks: list[list[pa.Array]] = [[] for _ in columns]
-    lines = []
-    while batch := list(islice(found, 1 + _BATCH_FIELDS // width)):
-        for line, row in batch:
-            if len(row) != width and (len(row) < fewest or any(row[width:])):
-                raise BadRow(
-                    line,
-                    f"{dialect.sep.join(row)!r:.80} has {len(row)} fields, and the table has "
-                    f"{width}. Correct the row, quote any field that holds the separator, or name "
-                    "the right one with sep=.",
-                )
-        lines.append(pa.array([line for line, _ in batch]))
-        for chunk, column in zip(chunks, columns, strict=True):
-            chunk.append(pa.array([row[column] for _, row in batch], pa.string()))
-    arrays = [flat(pa.chunked_array(chunk, pa.string())) for chunk in chunks]
-    return arrays, pa.chunked_array(lines, pa.int64())

@@ -40,7 +40,7 @@ def is_blank(array: pa.Array) -> np.ndarray:
     return _mask(pc.equal(pc.utf8_trim_whitespace(array), "").fill_null(True))
 
 
-def to_ids(array: pa.Array, role: str, from_text: bool, drop_point: bool = False) -> pd.Index:
+def to_ids(array: pa.Array, role: str, from_text: bool, decoration: str | None = None) -> pd.Index:
     """Convert IDs. Text from a text file is trimmed, and becomes integers if that loses nothing."""
     if from_text and (integers := _plain_integers(array)) is not None:
         return pd.Index(integers, copy=False)
@@ -48,8 +48,8 @@ def to_ids(array: pa.Array, role: str, from_text: bool, drop_point: bool = False
         raise BadRow(blank.argmax(), f"the {role} ID is blank. Fill it in, or remove the row.")
     if from_text:
         array = pc.utf8_trim(pc.utf8_trim_whitespace(array), "\0\ufeff")
-    if drop_point:
-        array = pc.replace_substring_regex(array, r"^(-?\d+)[.,]0+$", r"\1")
+    if decoration:
+        array = pc.replace_substring_regex(array, decoration, r"\1")
     if pa.types.is_decimal(array.type):
         array = array.cast(pa.string())
     if pa.types.is_nested(array.type):
@@ -75,12 +75,17 @@ def _plain_integers(array: pa.Array) -> np.ndarray | None:
     return integers
 
 
-def has_needless_point(array: pa.Array) -> bool:
-    """Tell whether IDs are all written like 12.0, as after a trip through floats."""
-    array = array.filter(~is_blank(array))
-    if array.type != pa.string() or not len(array):
-        return False
-    return bool(_matches(array, r"^-?\d+[.,]0+$").all())
+def id_decoration(sample: pa.Array, from_text: bool) -> str | None:
+    """Return a pattern that undoes it if integer IDs were all formatted like 12.0 or 1,200."""
+    sample = sample.filter(~is_blank(sample))
+    if not from_text or not len(sample):
+        return None
+    group = "[,\u00a0\u202f]"
+    grouped = _matches(sample, rf"^[1-9]\d{{0,2}}({group}\d{{3}})+$")
+    if grouped.any() and (grouped | _matches(sample, r"^\d{1,3}$")).all():
+        return rf"{group}(\d{{3}})"
+    pointed = r"^(-?\d+)[.,]0+$"
+    return pointed if _matches(sample, pointed).all() else None
 
 
 def guess_decimal(array: pa.Array) -> str | None:

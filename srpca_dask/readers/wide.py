@@ -18,7 +18,7 @@ from srpca_dask.readers.tables import Table
 from srpca_dask.readers.values import (
     BadRow,
     guess_decimal,
-    has_needless_point,
+    id_decoration,
     is_blank,
     to_ids,
     to_ratings,
@@ -46,10 +46,10 @@ def is_wide(table: Table, options: Options) -> bool:
     if table.names and _distinct(table.sample[user]) and gaps >= 2:
         return True
     tops = [np.abs(column).max() for column in numbers if len(column)]
+    enough = rows > 1 if "user" in roles else table.width > 3 and rows > 5
+    row_per_user = enough and _distinct(table.sample[user])
     alike = len(tops) > 0 and max(tops) <= 2 * min(tops)
-    if alike and (
-        table.width > 4 or (table.width > 3 and rows > 5 and _distinct(table.sample[user]))
-    ):
+    if alike and (table.width > 4 or row_per_user):
         raise ValueError(
             f"{table.file} may have a row per user and a column per item. If so, pass wide=True, "
             "and missing= if a value such as 0 or 99 means no rating. If it has a row per rating, "
@@ -74,8 +74,8 @@ def wide_parts(table: Table, options: Options) -> tuple[list[Callable[[], Part]]
         user, users = None, "column 0 counts each row's ratings, so users are the rows' numbers"
     elif options.user is None and user is not None and not _distinct(table.sample[user]):
         raise ValueError(
-            f"{table.label(user)} of {table.file} has repeats or blanks, unlike user IDs. Choose the "
-            "IDs' column with user=, or pass user=False to number the rows."
+            f"{table.label(user)} of {table.file} has repeats or blanks, unlike user IDs. Choose "
+            "the IDs' column with user=, or pass user=False to number the rows."
         )
     columns = cells if user is None else [user, *cells]
     pieces = table.pieces(len(columns))
@@ -83,8 +83,8 @@ def wide_parts(table: Table, options: Options) -> tuple[list[Callable[[], Part]]
         counts = compute(*(dask.delayed(partial(it.read, cells, _count))() for it in pieces[:-1]))
         converts = [replace(convert, first_row=int(at)) for at in np.cumsum([0, *counts])]
     else:
-        point = table.from_text and has_needless_point(table.sample[user])
-        converts = [replace(convert, drop_point=point)] * len(pieces)
+        decoration = id_decoration(table.sample[user], table.from_text)
+        converts = [replace(convert, decoration=decoration)] * len(pieces)
     loaders = [partial(it.read, columns, how) for it, how in zip(pieces, converts, strict=False)]
     absent = " or ".join(["blank", *filter(None, options.markers)])
     return list(
@@ -152,7 +152,7 @@ class _Converter:
     from_text: bool
     decimal: str | None
     markers: tuple[str, ...]
-    drop_point: bool = False
+    decoration: str | None = None
     first_row: int | None = None
     """The number of the first row, where rows have no IDs."""
 
@@ -169,7 +169,7 @@ class _Converter:
     def __call__(self, arrays: list[pa.Array]) -> Part:
         if self.first_row is None:
             grid = self.grid(arrays[1:])
-            users = to_ids(arrays[0], "user", self.from_text, self.drop_point)
+            users = to_ids(arrays[0], "user", self.from_text, self.decoration)
         else:
             grid = self.grid(arrays)
             users = pd.Index(self.first_row - 1 + np.cumsum(_filled(arrays)))
