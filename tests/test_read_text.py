@@ -172,8 +172,16 @@ def test_ids_come_back_as_they_went_in(read, ids):
 
 def test_ids_that_a_spreadsheet_formatted(read):
     assert rows(read('1,"1,200",4\n1,12,3\n')) == [(1, 12, 3), (1, 1200, 4)]
-    with pytest.warns(UserWarning, match="1 item IDs.* no-break"):
-        assert len(read("1,a\u00a0b,4\n1,a b,3\n").items) == 2
+
+
+@pytest.mark.parametrize(
+    ("ids", "why"),
+    [(["a b", "a\u00a0b"], "no-break"), (["ANN", "ann"], "case"), (["1.200", "12"], "thousands")],
+)
+def test_lookalike_ids_stay_distinct_with_a_warning(read, ids, why):
+    with pytest.warns(UserWarning, match=f"item IDs.* {why}"):
+        ratings = read("user,item,rating\n1,{},4\n1,{},3\n".format(*ids))
+    assert list(ratings.items) == ids
 
 
 def test_a_bad_rating_deep_in_a_file_with_blank_rows(read):

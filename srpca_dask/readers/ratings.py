@@ -1,19 +1,16 @@
 """``read_ratings``: from files to ``Ratings``."""
 
 import os
-import warnings
 from collections.abc import Callable
 from dataclasses import fields
 from typing import Any
 
-import pandas as pd
-
-from srpca_dask.ids import is_text
 from srpca_dask.ingest import ingest
 from srpca_dask.ratings import Ratings
 from srpca_dask.readers.finding import Paths, find_files
 from srpca_dask.readers.formats import format_of, open_tables
 from srpca_dask.readers.long import long_parts
+from srpca_dask.readers.lookalikes import warn_of_lookalikes
 from srpca_dask.readers.matrices import market_source, npz_source
 from srpca_dask.readers.options import Column, Options
 from srpca_dask.readers.wide import is_wide, wide_parts
@@ -86,8 +83,8 @@ def read_ratings(
             raise ValueError(f"{path} is a store. Set its storage options in fsspec's config.")
         return Ratings.from_zarr(path)
     ratings = ingest(file_source(path, options, storage_options), duplicates)
-    _warn_of_lookalikes(ratings.users, "user")
-    _warn_of_lookalikes(ratings.items, "item")
+    warn_of_lookalikes(ratings.users, "user")
+    warn_of_lookalikes(ratings.items, "item")
     return ratings
 
 
@@ -113,16 +110,6 @@ def file_source(path: Paths, options: Options, storage_options: dict[str, Any] |
         for how, names in readings.items()
     )
     return Source(parts, description + left_out, from_text=any(it.from_text for it in tables))
-
-
-def _warn_of_lookalikes(ids: pd.Index, role: str) -> None:
-    """IDs are kept exactly, so one that only looks like what a user would type needs a word."""
-    if is_text(ids) and len(odd := ids[ids.str.contains("[\u00a0\u202f\u200b\u0300-\u036f]")]):
-        warnings.warn(
-            f"{len(odd):,} {role} IDs, such as {odd[0]!a}, hold a no-break or zero-width space or "
-            "a separate accent. They are kept as they are, and differ from IDs that look the same.",
-            stacklevel=3,
-        )
 
 
 def _refuse_options(options: Options, what: str, apart_from: str = "") -> None:

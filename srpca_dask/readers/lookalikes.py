@@ -1,0 +1,32 @@
+"""IDs are kept exactly, so those that look like slips of typing or formatting get a warning."""
+
+import warnings
+
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from srpca_dask.ids import is_text
+
+_UNSEEN = "[\u00a0\u202f\u200b\u0300-\u036f]"
+
+
+def warn_of_lookalikes(ids: pd.Index, role: str) -> None:
+    if not is_text(ids):
+        return
+    folded = pc.utf8_rtrim(pc.utf8_lower(pc.utf8_normalize(pa.array(ids), "NFKC")), ".")
+    twins = folded.to_pandas().duplicated(keep=False).to_numpy()
+    grouped = ids.str.fullmatch(r"[1-9]\d{0,2}([.,]\d{3})+")
+    suspects = {
+        "hold a no-break or zero-width space, or a separate accent": ids.str.contains(_UNSEEN),
+        "differ from another only in case, letter width or a final period": twins,
+        "look like integers with a thousands mark": grouped & (grouped | ids.str.isdigit()).all(),
+    }
+    for what, mask in suspects.items():
+        if len(odd := ids[mask]):
+            warnings.warn(
+                f"{len(odd):,} {role} IDs, such as {odd[0]!a}, {what}. Each is kept as it is "
+                "written; correct the file if that is not meant.",
+                stacklevel=3,
+            )
+            return
