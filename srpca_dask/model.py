@@ -27,6 +27,8 @@ class Catalogue(NamedTuple):
 
     fitted: Fitted
     rows: np.ndarray
+    fewest: int
+    """The least number of ratings by any user of the fit."""
 
     def adopt(self, block: csc_array) -> csc_array:
         """Return a block of those ratings with the fit's items as its rows."""
@@ -38,7 +40,7 @@ class Catalogue(NamedTuple):
         if not new.any():
             return cohort
         posterior = cohort.posterior.copy()
-        posterior[new] = fold_in(self.fitted, adopted[:, np.flatnonzero(new)])
+        posterior[new] = fold_in(self.fitted, adopted[:, np.flatnonzero(new)], self.fewest)
         return Cohort(cohort.ids, posterior, cohort.known | new)
 
 
@@ -63,7 +65,8 @@ class Model:
     def catalogue(self, items: pd.Index) -> Catalogue:
         side = self.fitted.users
         nobody = Side(side.posterior[-1:].copy(), side.counts[:0], side.prior)
-        return Catalogue(replace(self.fitted, users=nobody), self.item_rows(items))
+        fewest = int(side.counts[side.counts > 0].min())
+        return Catalogue(replace(self.fitted, users=nobody), self.item_rows(items), fewest)
 
     def item_rows(self, items: pd.Index) -> np.ndarray:
         """Return each item's row, and -1 for one that had no ratings in the fit."""
@@ -72,7 +75,7 @@ class Model:
 
     def in_order_of(self, items: pd.Index) -> Fitted:
         """Return the fit, without users, with a row for each of these items."""
-        fitted, at = self.catalogue(items)
+        fitted, at, _ = self.catalogue(items)
         side, pattern = fitted.items, fitted.pattern
         moved = Side(side.posterior[np.r_[at, -1]], side.counts[at] * (at >= 0), side.prior)
         if pattern is not None:

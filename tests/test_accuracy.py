@@ -65,7 +65,7 @@ def test_lists_and_intervals(data_dir, name, target):
 def test_warm_start_and_fold_in_after_5_percent_more_ratings(data_dir):
     cold, today, test = fitted(data_dir, "ml-1m", 0.1)
     frame, held = today.to_frame(), test.to_frame()
-    new = (frame["user"] % 60 == 0) | (frame["item"] % 60 == 0) | (frame.index % 55 == 0)
+    new = (frame["user"] % 60 == 0) | (frame["item"] % 60 == 0) | (frame.index % 250 == 0)
     assert new.mean() == pytest.approx(0.05, abs=0.005)
     yesterday = SRPCA().fit(Ratings.from_frame(frame[~new]))
 
@@ -76,3 +76,17 @@ def test_warm_start_and_fold_in_after_5_percent_more_ratings(data_dir):
     held = held[(held["user"] % 60 == 0) & (held["item"] % 60 != 0)]
     folded = yesterday.predict(held["user"], held["item"], ratings=today)
     assert rmse(folded, held) <= rmse(cold.predict(held["user"], held["item"]), held) + 0.01
+
+
+def test_users_lighter_than_any_in_training_get_sound_predictions(data_dir):
+    _, train, test = fitted(data_dir, "ml-1m", 0.1)
+    frame, held = train.to_frame(), test.to_frame().query("user % 10 == 0")
+    new = frame["user"] % 10 == 0
+    model = SRPCA().fit(Ratings.from_frame(frame[~new]))
+    item_means = held["item"].map(frame[~new].groupby("item")["rating"].mean()).fillna(3)
+    errors = [rmse(model.predict(held["user"], held["item"]), held)]
+    for k in (2, 5, 10):
+        few = Ratings.from_frame(frame[new].groupby("user").sample(k, random_state=0))
+        errors.append(rmse(model.predict(held["user"], held["item"], ratings=few), held))
+    assert errors[0] < rmse(item_means, held) + 0.03
+    assert errors == sorted(errors, reverse=True)

@@ -70,8 +70,8 @@ def test_filter_repeats_until_all_have_enough(ratings):
     expected = FRAME
     for _ in range(50):
         expected = expected[expected.groupby("user")["user"].transform("size") >= 20]
-        expected = expected[expected.groupby("item")["item"].transform("size") >= 30]
-    kept = rechunked(ratings, 1).filter(min_user_ratings=20, min_item_ratings=30)
+        expected = expected[expected.groupby("item")["item"].transform("size") >= 27]
+    kept = rechunked(ratings, 1).filter(min_user_ratings=20, min_item_ratings=27)
     assert 0 < len(expected) < 3000
     assert as_set(kept) == rows(expected)
     assert (kept.n_users, kept.n_ratings) == (expected["user"].nunique(), len(expected))

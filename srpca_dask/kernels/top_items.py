@@ -159,7 +159,7 @@ def _scan(
                     for a in range(LANES):
                         mean += lanes[LANES + a]
                         variance += lanes[2 * LANES + a]
-                    z = mean / math.sqrt(2 * (noise + max(variance, 0.0)))
+                    z = mean / math.sqrt(2 * (noise + (variance if variance > 0 else 0.0)))
                     score = np.float32(score * 0.5 * math.erfc(-z))
                     if score <= heap[0]:
                         continue

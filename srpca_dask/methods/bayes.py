@@ -96,26 +96,35 @@ class Bayes:
         )
         posteriors, counts = zip(*(tile for shard in shards for tile in shard), strict=True)
         items = turn_posteriors(self.passes.collect(state["items"]), state["turn"])
-        items[self.census.item_counts == 0] = item_prior.unrated()
         return Fitted(
             scale=self.census.scale,
             noise=noise,
-            users=_side(posteriors, np.concatenate(counts), user_prior),
-            items=_side([items], self.census.item_counts, item_prior),
+            users=_side(posteriors, np.concatenate(counts), user_prior, self.user_gram),
+            items=_side([items], self.census.item_counts, item_prior, self.item_gram),
             pattern=self.pattern,
         )
 
 
-def fold_in(fitted: Fitted, tiles: Sequence[Tile]) -> list[np.ndarray]:
-    """Solve the columns of users whom the fit has not seen."""
-    assert fitted.pattern is not None and fitted.users.prior is not None
-    table, features = (
-        make_table(fitted.items.posterior),
-        _user_features(tiles, [fitted.pattern.basis]),
-    )
-    settings = table, fitted.users.prior, fitted.scale, fitted.noise
-    pairs = zip(tiles, features, strict=True)
-    return [_solve_users(tile, own, *settings).posterior for tile, own in pairs]
+def fold_in(fitted: Fitted, tiles: Sequence[Tile], fewest: int) -> list[np.ndarray]:
+    """Solve the columns of users whom the fit has not seen.
+
+    The prior was learned from users with at least ``fewest`` ratings. One with fewer counts as
+    partly such a user with the same kind of items, and partly one with no ratings.
+    """
+    prior, scale = fitted.users.prior, fitted.scale
+    assert fitted.pattern is not None and prior is not None
+    table, basis = make_table(fitted.items.posterior), aligned_copy([fitted.pattern.basis])
+    solved = []
+    for tile in tiles:
+        counts, padded = tile.counts, np.maximum(tile.counts, fewest)
+        share = (counts / padded)[:, None]
+        vectors = project(tile, basis) * np.sqrt((counts + 1) / (padded + 1))[:, None] / share
+        mean = share * (make_features(padded, vectors) @ prior.weights)
+        mean += (1 - share) * fitted.users.posterior[-1, 0]
+        pull = (mean @ prior.precision).astype(np.float32)
+        unit = tile.standardiser(scale.mean, scale.spread)
+        solved.append(solve_lines(tile.by_user, table, unit, pull, prior.precision, fitted.noise))
+    return [part.posterior for part in solved]
 
 
 def _state(items: Any, turn: np.ndarray, users: Prior, of_items: Prior, noise: float) -> State:
@@ -130,8 +139,10 @@ def _settings(state: State) -> tuple[Prior, Prior, float]:
     return users, items, float(state["noise"])
 
 
-def _side(posteriors: Sequence[np.ndarray], counts: np.ndarray, prior: Prior) -> Side:
-    return Side(np.concatenate([*posteriors, [prior.unrated()]], dtype=np.float32), counts, prior)
+def _side(parts: Sequence[np.ndarray], counts: np.ndarray, prior: Prior, gram: np.ndarray) -> Side:
+    posterior = np.concatenate([*parts, [prior.unrated(gram, counts)]], dtype=np.float32)
+    posterior[np.flatnonzero(counts == 0)] = posterior[-1]
+    return Side(posterior, counts, prior)
 
 
 def _user_features(tiles: Sequence[Tile], basis: list[np.ndarray]) -> list[np.ndarray]:

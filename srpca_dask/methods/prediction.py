@@ -41,7 +41,8 @@ def _variance(u: np.ndarray, p: np.ndarray) -> np.ndarray:
     return factors + 2 * crossed + u[:, 1, -1] + p[:, 1, -1]
 
 
-def fold_in(fitted: Fitted, block: csc_array) -> np.ndarray:
+def fold_in(fitted: Fitted, block: csc_array, fewest: int) -> np.ndarray:
     """Return the posteriors of a block's users, whose rows are the fit's items."""
-    solve = paper.fold_in if fitted.users.prior is None else bayes.fold_in
-    return np.concatenate(solve(fitted, cut_tiles(block)))
+    if fitted.users.prior is None:
+        return np.concatenate(paper.fold_in(fitted, cut_tiles(block)))
+    return np.concatenate(bayes.fold_in(fitted, cut_tiles(block), fewest))

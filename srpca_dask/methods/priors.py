@@ -31,9 +31,17 @@ class Prior(NamedTuple):
     def turned(self, turn: np.ndarray) -> "Prior":
         return Prior(self.weights @ turn, turn.T @ self.covariance @ turn)
 
-    def unrated(self) -> np.ndarray:
-        """Return the posterior of a user or item with no ratings, whose only feature is the 1."""
-        return np.array([self.weights[0], np.diag(self.covariance), self.covariance[-1]])
+    def unrated(self, gram: np.ndarray, counts: np.ndarray) -> np.ndarray:
+        """Return the posterior of a row with no ratings: that of a typical one of the least rated.
+
+        Its own features, all zero, may lie far from any that the regression has seen.
+        """
+        trend = regress(gram[:2, :2], gram[:2] @ self.weights)
+        weights = self.weights.copy()
+        weights[:2] -= trend
+        covariance = self.covariance + weights.T @ gram @ weights / gram[0, 0]
+        mean = trend[0] + trend[1] * np.log1p(counts[counts > 0].min())
+        return np.array([mean, np.diag(covariance), covariance[-1]])
 
 
 def make_features(counts: np.ndarray, vectors: np.ndarray) -> np.ndarray:

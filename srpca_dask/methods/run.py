@@ -49,12 +49,13 @@ def run_method(
             hint = earlier.pattern.basis if earlier and earlier.pattern else None
             pattern = fit_pattern(passes, census, settings.seed, hint)
         rank = earlier.rank if earlier else settings.rank_for(census)
-        given = passes, census, pattern, rank, settings.tol, settings.seed, earlier
+        given = rank, settings.tol, settings.seed, earlier
         method: Bayes | Paper
         if settings.method == "bayes":
-            method = Bayes(*given)
+            assert pattern is not None
+            method = Bayes(passes, census, pattern, *given)
         else:
             options = PaperOptions(settings.init, settings.threshold, settings.smoothing)
-            method = Paper(*given, options)
+            method = Paper(passes, census, pattern, *given, options)
         state, history, stopped = iterate(method, passes, budget, progress, checkpoint)
         return Run(method.finish(state), history, stopped)
