@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.sparse import csc_array
 
-from srpca_dask.blocks import each_block, pair_hashes
+from srpca_dask.blocks import columns_of, each_block, pair_hashes
 from srpca_dask.engine.scheduling import compute, shared
 from srpca_dask.ids import hashes, scramble
 
@@ -56,6 +56,40 @@ def _count(block: csc_array) -> Counts:
 def _merge_counts(*parts: Counts) -> Counts:
     users, items, totals = zip(*parts, strict=True)
     return Counts(np.concatenate(users), np.sum(items, axis=0), np.sum(totals, axis=0))
+
+
+def grid(ratings: "Ratings", bins: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Count the ratings in items x users cells, with both sorted by their counts, most first.
+
+    Returns the counts, and the edges of the cells among the sorted items and the sorted users.
+    """
+    counts = count(ratings)
+    rows, item_edges = _bins_by_count(counts.items, bins)
+    columns, user_edges = _bins_by_count(counts.users, bins)
+    shape, sent = (len(item_edges) - 1, len(user_edges) - 1), shared(rows)
+    parts = [
+        dask.delayed(_cells)(block, sent, shared(columns[held]), shape)
+        for block, held in each_block(ratings.array)
+    ]
+    return compute(merge_tree(_add, parts))[0], item_edges, user_edges
+
+
+def _bins_by_count(counts: np.ndarray, bins: int) -> tuple[np.ndarray, np.ndarray]:
+    edges = np.unique(np.arange(bins + 1) * len(counts) // bins)
+    own = np.empty(len(counts), np.int32)
+    own[np.argsort(-counts, kind="stable")] = np.repeat(np.arange(len(edges) - 1), np.diff(edges))
+    return own, edges
+
+
+def _cells(
+    block: csc_array, rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]
+) -> np.ndarray:
+    cell = rows[block.indices] * shape[1] + columns[columns_of(block)]
+    return np.bincount(cell, minlength=shape[0] * shape[1]).reshape(shape)
+
+
+def _add(*parts: np.ndarray) -> np.ndarray:
+    return np.sum(parts, axis=0)
 
 
 def span(array: da.Array) -> tuple[float, float]:

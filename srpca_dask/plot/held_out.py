@@ -1,0 +1,80 @@
+"""Predicts held-out ratings on the workers, and brings back only sums by group."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import dask
+import numpy as np
+from scipy.sparse import csc_array
+from scipy.special import ndtri
+
+from srpca_dask.blocks import columns_of, each_block
+from srpca_dask.engine.scheduling import compute, shared
+from srpca_dask.ids import positions
+from srpca_dask.methods.prediction import predict_pairs
+from srpca_dask.model import Catalogue, Cohort, Model
+from srpca_dask.ratings import Ratings
+
+_DOUBLINGS = 33
+_PREDICTION_BINS = 18
+LEVELS = np.r_[np.arange(5, 100, 5), 99] / 100
+"""The shares that the intervals of `coverage` promise."""
+
+
+class Scored(NamedTuple):
+    """The ratings of one block."""
+
+    actual: np.ndarray
+    predicted: np.ndarray
+    std: np.ndarray | None
+    activity: np.ndarray
+    """How many ratings the user had in training."""
+    span: tuple[float, float]
+
+
+def total(model: Model, test: Ratings, tally: Callable[[Scored], np.ndarray]) -> np.ndarray:
+    """Return the sum of `tally` over the blocks."""
+    catalogue, tasks = shared(model.catalogue(test.items)), []
+    at = positions(model.users, test.users)
+    activity = np.where(at >= 0, model.fitted.users.counts[at], 0)
+    for block, held in each_block(test.array):
+        users = shared(model.cohort(test.users[held])), shared(activity[held])
+        tasks.append(dask.delayed(_score)(block, *users, catalogue, tally))
+    return np.sum(compute(*tasks), axis=0)
+
+
+def _score(
+    block: csc_array,
+    cohort: Cohort,
+    activity: np.ndarray,
+    catalogue: Catalogue,
+    tally: Callable[[Scored], np.ndarray],
+) -> np.ndarray:
+    fitted, user, item = catalogue.fitted, columns_of(block), catalogue.rows[block.indices]
+    with_std = tally is coverage
+    rows = predict_pairs(fitted, cohort.posterior, user, item, with_std)
+    span = fitted.scale.low, fitted.scale.high
+    return tally(Scored(block.data, rows[0], rows[1] if with_std else None, activity[user], span))
+
+
+def by_activity(scored: Scored) -> np.ndarray:
+    """Return counts and squared errors for users with 0, 1, 2-3, 4-7, ... training ratings."""
+    group = np.frexp(scored.activity)[1]
+    return _sums(group, _DOUBLINGS, np.square(scored.predicted - scored.actual))
+
+
+def by_prediction(scored: Scored) -> np.ndarray:
+    """Return counts, and sums of predictions, errors and their squares, in equal bins."""
+    group = np.digitize(scored.predicted, np.linspace(*scored.span, _PREDICTION_BINS + 1)[1:-1])
+    error = scored.actual - scored.predicted
+    return _sums(group, _PREDICTION_BINS, scored.predicted, error, np.square(error))
+
+
+def coverage(scored: Scored) -> np.ndarray:
+    """Return how many ratings lie inside the central interval of each of `LEVELS`."""
+    error = np.abs(scored.actual - scored.predicted)
+    return np.array([np.count_nonzero(error <= z * scored.std) for z in ndtri(0.5 + LEVELS / 2)])
+
+
+def _sums(group: np.ndarray, size: int, *values: np.ndarray) -> np.ndarray:
+    return np.array([np.bincount(group, weights, size) for weights in (None, *values)])
