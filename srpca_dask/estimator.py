@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from srpca_dask import neighbours, predicting, ranking, recommending
+from srpca_dask import html_summary, neighbours, predicting, ranking, recommending
 from srpca_dask.fitting import fit_model
 from srpca_dask.model import Model
 from srpca_dask.model_store import load_model, save_model
@@ -312,6 +312,9 @@ class SRPCA:
         params = self.get_params().items()
         shown = (f"{name}={value!r}" for name, value in params if value != _DEFAULTS[name])
         return f"SRPCA({', '.join(shown)})"
+
+    def _repr_html_(self) -> str:
+        return html_summary.model_html(repr(self), vars(self).get("_model"))
 
 
 _DEFAULTS = {name: part.default for name, part in inspect.signature(SRPCA).parameters.items()}

@@ -9,7 +9,7 @@ import dask.array as da
 import numpy as np
 import pandas as pd
 
-from srpca_dask import checks, selection, summaries
+from srpca_dask import checks, html_summary, selection, summaries
 from srpca_dask.blocks import columns_of, each_block
 from srpca_dask.engine.scheduling import Scheduler, compute, sending_data
 from srpca_dask.frames import frame_source, matrix_source
@@ -216,6 +216,9 @@ class Ratings:
             f"<Ratings: {self.n_ratings:,} ratings, {self.n_users:,} users, "
             f"{self.n_items:,} items, {len(self.block_counts):,} blocks>"
         )
+
+    def _repr_html_(self) -> str:
+        return html_summary.ratings_html(self)
 
 
 def require_ratings(name: str, ratings: Any, *, some: bool = True) -> Ratings:
