@@ -1,0 +1,54 @@
+"""The ``srpca`` command. See docs/command-line.md.
+
+Commands import the library inside their functions, so that help does not wait for Dask and Numba.
+"""
+
+from importlib import import_module
+from typing import Any
+
+import click
+
+from srpca_dask import __version__
+from srpca_dask.cli.messages import plain_messages
+
+# Each command is the function of that name in its module.
+_COMMANDS = {
+    "demo": ("demo", "Complete real ratings with each method, and recommend films."),
+    "convert": ("convert", "Read ratings once into a store that workers open quickly."),
+    "fit": ("fit", "Fit a model to ratings, and save it."),
+    "evaluate": ("evaluate", "Fit to some ratings, and score the model on the others."),
+    "predict": ("predict", "Predict the ratings of pairs of a user and an item."),
+    "recommend": ("recommend", "Write each user's best unrated items."),
+    "refresh": ("refresh", "Publish a checked model and lists as a new version."),
+    "rollback": ("refresh", "Make an earlier published version the current one."),
+    "complete": ("complete", "Fill the holes in a table, an array or an image."),
+    "info": ("info", "Describe ratings, a model, a checkpoint or a refresh directory."),
+}
+
+
+class _Commands(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(_COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in _COMMANDS:
+            return None
+        return getattr(import_module(f"{__name__}.{_COMMANDS[cmd_name][0]}"), cmd_name)
+
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        with formatter.section("Commands"):
+            formatter.write_dl([(name, summary) for name, (_, summary) in _COMMANDS.items()])
+
+    def invoke(self, ctx: click.Context) -> Any:
+        with plain_messages(ctx):
+            return super().invoke(ctx)
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(__version__, prog_name="srpca")
+def main() -> None:
+    """Complete matrices and recommend, on one machine or on a Dask cluster.
+
+    RATINGS is a file, a glob, a folder or a Zarr store. Results go to standard output, and
+    progress, warnings and errors to standard error.
+    """

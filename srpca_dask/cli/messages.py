@@ -1,0 +1,121 @@
+"""What a command says: results on standard output, everything else on standard error."""
+
+import json
+import logging
+import os
+import re
+import sys
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import click
+
+logger = logging.getLogger("srpca_dask")
+
+_INTERRUPTED = 130  # the shell's code for Ctrl-C
+# The library names a setting as in Python: rank=0, sep=';', header=True, or just user=.
+_SETTING = re.compile(r"(?<![^\s(])([a-z_]+)=(True\b|False\b|(?=[^\s,.)])|)(?![\w-]*/)")
+_CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f]")
+
+
+def report(result: Mapping[str, Any], as_json: bool) -> None:
+    """Print a result as one JSON object, or as a line for each value."""
+    if as_json:
+        click.echo(json.dumps(result, indent=2))
+        return
+    rows = dict(_flattened(result))
+    width = max(map(len, rows), default=0)
+    for name, value in rows.items():
+        click.echo(f"{name:<{width}}  {_shown(value)}")
+
+
+def printable(text: object) -> str:
+    """Spell out control characters, so that a file's contents cannot drive the terminal."""
+    return _CONTROL.sub(lambda match: repr(match[0])[1:-1], str(text))
+
+
+def _flattened(result: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for name, value in result.items():
+        if isinstance(value, Mapping):
+            yield from _flattened(value, f"{prefix}{name}.")
+        elif value is not None:
+            yield f"{prefix}{name}", value
+
+
+def _shown(value: Any) -> str:
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, int):
+        return f"{value:,}"
+    if isinstance(value, float):
+        return f"{value:,.0f}" if abs(value) >= 1e4 else f"{value:.4g}"
+    if isinstance(value, list | tuple):
+        return ", ".join(map(_shown, value))
+    return printable(value)
+
+
+class _Lines(logging.Handler):
+    """Writes plain lines, with settings spelled as the running command's options."""
+
+    def __init__(self, context: click.Context) -> None:
+        super().__init__()
+        self._context = context
+
+    def emit(self, record: logging.LogRecord) -> None:
+        label = "Warning: " if record.levelno >= logging.WARNING else ""
+        line = label + self.worded(record.getMessage())
+        if "tqdm" in sys.modules:  # It lifts a bar out of the line's way.
+            sys.modules["tqdm"].tqdm.write(line, file=sys.stderr)
+        else:
+            click.echo(line, err=True)
+
+    def worded(self, message: str) -> str:
+        group, name = self._context.command, self._context.invoked_subcommand
+        assert isinstance(group, click.Group)
+        command = group.get_command(self._context, name or "")
+        options = {it.name: it for it in getattr(command, "params", ()) if it.opts[0][0] == "-"}
+
+        def spelled(match: re.Match[str]) -> str:
+            if (option := options.get(match[1])) is None:
+                return match[0]
+            flag = option.opts[-1]
+            if match[2] == "False":
+                return option.secondary_opts[0] if option.secondary_opts else f"{flag} none"
+            bare = match[2] or message[match.end() :][:1] in " ,.)"
+            return flag if bare else f"{flag} "
+
+        return printable(" ".join(_SETTING.sub(spelled, message).splitlines()))
+
+
+@contextmanager
+def plain_messages(context: click.Context) -> Iterator[None]:
+    """Show logs and warnings as plain lines, and a refusal as one line with no traceback."""
+    lines, level = _Lines(context), logger.level
+    logger.addHandler(lines)
+    logger.setLevel(logging.INFO)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *where: logger.warning("%s", message)
+            yield
+    except KeyboardInterrupt:
+        click.echo("Interrupted.", err=True)
+        context.exit(_INTERRUPTED)
+    except BrokenPipeError:  # Click ends quietly when the reader of a pipe has gone.
+        raise
+    except (ValueError, OSError, MemoryError) as error:
+        if os.environ.get("SRPCA_TRACEBACK"):
+            raise
+        raise click.ClickException(lines.worded(_explained(error))) from error
+    finally:
+        logger.removeHandler(lines)
+        logger.setLevel(level)
+
+
+def _explained(error: Exception) -> str:
+    if isinstance(error, MemoryError):
+        return f"Out of memory. {error} Use a lower rank, or convert the ratings to a store."
+    if isinstance(error, OSError) and error.strerror:
+        return f"{error.filename}: {error.strerror}." if error.filename else error.strerror
+    return str(error) or type(error).__name__

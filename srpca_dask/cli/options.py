@@ -1,0 +1,190 @@
+"""Options that several commands share. Each group reaches its command as one argument.
+
+@click.command()
+@click.argument("ratings")
+@reader_options   # reading: for open_ratings(ratings, reading)
+@model_options    # settings: for SRPCA(**settings)
+@list_options     # listing: for model.recommend_all(ratings, **list_settings(listing))
+@cluster_options  # no argument: the command runs with the cluster as Dask's scheduler
+@json_option      # as_json: for messages.report(result, as_json)
+def command(ratings, reading, settings, listing, as_json): ...
+"""
+
+from collections.abc import Callable
+from functools import wraps
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from srpca_dask.cli.messages import logger
+
+if TYPE_CHECKING:
+    from srpca_dask.ratings import Ratings
+
+Command = Callable[..., Any]
+Given = dict[str, Any]
+"""The options of a group that the user gave, by their names in the library."""
+
+
+def _group(argument: str, *options: Callable[[Command], Command]) -> Callable[[Command], Command]:
+    def decorate(command: Command) -> Command:
+        @wraps(command)
+        def gathered(**values: Any) -> Any:
+            own = {name: values.pop(name) for name in names}
+            given = {name: value for name, value in own.items() if value not in (None, ())}
+            return command(**values, **{argument: given})
+
+        decorated: Any = gathered
+        for option in reversed(options):
+            decorated = option(decorated)
+        names = [option.name for option in decorated.__click_params__[-len(options) :]]
+        return decorated
+
+    return decorate
+
+
+def _column(role: str, text: str) -> Callable[[Command], Command]:
+    def parse(context: click.Context, option: click.Parameter, value: str | None) -> Any:
+        if value == "none":
+            return False
+        return int(value) if value and value.isdecimal() else value
+
+    return click.option(f"--{role}", metavar="COLUMN", callback=parse, help=text)
+
+
+_TABLE = (
+    _column("user", "The users' column: a name, or a position from 0."),
+    _column("item", "The items' column."),
+    click.option("--sep", help="The field separator, such as ';', '::', tab or space."),
+    click.option("--header/--no-header", default=None, help="Whether a row names the columns."),
+    click.option("--encoding", help="The text's encoding, such as cp1252."),
+)
+
+pair_options = _group("reading", *_TABLE)
+
+reader_options = _group(
+    "reading",
+    *_TABLE[:2],
+    _column("rating", "The ratings' column."),
+    _column("timestamp", "The times' column, or none to ignore it."),
+    *_TABLE[2:],
+    click.option("--decimal", type=click.Choice([".", ","]), help="The ratings' decimal mark."),
+    click.option("--wide/--long", default=None, help="A row for each user, or for each rating."),
+    click.option("--missing", multiple=True, help="A value that means no rating. Repeatable."),
+    click.option(
+        "--duplicates",
+        type=click.Choice(["last", "mean", "error"]),
+        help="What to do with a pair that is rated twice.  [default: last]",
+    ),
+    click.option("--titles", metavar="FILE", help="A table of item IDs and their titles."),
+)
+
+model_options = _group(
+    "settings",
+    click.option(
+        "--method",
+        type=click.Choice(["bayes", "paper", "fast"]),
+        help="paper and fast are the paper's Algorithms 1 and 2; bayes is this project's "
+        "extension.  [default: bayes]",
+    ),
+    click.option("--rank", type=int, help="The number of factors. For bayes, a ceiling."),
+    click.option("--tol", type=float, help="The stopping rule's tolerance."),
+    click.option("--max-iter", type=int, help="The most iterations."),
+    click.option(
+        "--max-time",
+        type=float,
+        metavar="SECONDS",
+        help="Start no iteration after this long, and keep the model so far.",
+    ),
+    click.option("--seed", "random_state", type=int, help="The random seed.  [default: 0]"),
+    click.option(
+        "--init",
+        type=click.Choice(["mean", "gaussian"]),
+        help="How paper and fast first fill the missing entries.  [default: mean]",
+    ),
+    click.option("--threshold", type=float, help="Algorithm 2's lambda, for fast."),
+)
+
+list_options = _group(
+    "listing",
+    click.option("-n", type=click.IntRange(1), default=10, help="A list's length.  [default: 10]"),
+    click.option(
+        "--by",
+        type=click.Choice(["score", "rating", "popularity"]),
+        help="What to rank by. The score is exposure times the chance of a like.  [default: score]",
+    ),
+    click.option("--allow", metavar="IDS", help="List only these items: 1,2,3 or @FILE."),
+    click.option("--exclude", metavar="IDS", help="Never list these items."),
+    click.option(
+        "--min-ratings", type=click.IntRange(0), help="List only items with this many ratings."
+    ),
+    click.option(
+        "--like", type=float, help="The least rating that is a like.  [default: the mean]"
+    ),
+)
+
+json_option = click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
+
+_cluster_group = _group(
+    "cluster",
+    click.option("--scheduler", metavar="ADDRESS", help="Join the cluster of this Dask scheduler."),
+    click.option(
+        "--workers",
+        type=click.IntRange(1),
+        metavar="N",
+        help="Start N worker processes on this machine.  [default: use threads]",
+    ),
+    click.option("--memory-limit", metavar="SIZE", help="The memory of each, such as 4GB."),
+)
+
+
+def cluster_options(command: Command) -> Command:
+    """Add --scheduler, --workers and --memory-limit, and run the command where they say."""
+
+    @wraps(command)
+    def placed(cluster: Given, **values: Any) -> Any:
+        if not cluster:
+            return command(**values)
+        if "scheduler" in cluster and "workers" in cluster:
+            raise click.UsageError("Give --scheduler to join a cluster or --workers to start one.")
+        if "memory_limit" in cluster and "workers" not in cluster:
+            raise click.UsageError("--memory-limit is for the workers that --workers starts.")
+        from srpca_dask.cli.cluster import running_on
+
+        with running_on(*map(cluster.get, ("scheduler", "workers", "memory_limit"))):
+            return command(**values)
+
+    return _cluster_group(placed)
+
+
+def open_ratings(path: str, reading: Given) -> "Ratings":
+    """Open a file, a glob, a folder or a store, and say how it was read."""
+    from srpca_dask.readers import read_ratings, read_titles
+
+    options = dict(reading)
+    titles = read_titles(options.pop("titles")) if "titles" in options else None
+    ratings = read_ratings(path, **options)
+    logger.info("%s", ratings.description)
+    sizes = ratings.n_ratings, ratings.n_users, ratings.n_items
+    logger.info("{:,} ratings by {:,} users of {:,} items.".format(*sizes))
+    if titles is not None:
+        ratings = ratings.with_titles(titles)
+        if ratings.titles is None:
+            raise ValueError(f"No ID in {reading['titles']} is an item of {path}. Check the file.")
+    return ratings
+
+
+def list_settings(listing: Given) -> Given:
+    """Return the keyword arguments of `SRPCA.recommend`, with lists of IDs read."""
+    return listing | {it: read_ids(listing[it]) for it in ("allow", "exclude") if it in listing}
+
+
+def read_ids(given: str) -> list[str]:
+    """Read IDs that are separated by commas, or those of @FILE, which has one on each line."""
+    if not given.startswith("@"):
+        return [it.strip() for it in given.split(",") if it.strip()]
+    try:
+        with open(given[1:], encoding="utf-8-sig") as lines:
+            return [it.strip() for it in lines if it.strip()]
+    except UnicodeDecodeError:
+        raise ValueError(f"{given[1:]} is not UTF-8 text. Give one ID on each line.") from None
