@@ -1,0 +1,1 @@
+"""The batch job behind ``srpca refresh``. See docs/nightly-refresh.md."""

@@ -1,0 +1,81 @@
+"""The validation model: trained without a fixed share of the pairs, and scored on them.
+
+A pair's side depends on its IDs alone, and a validation model starts only from an earlier
+validation model. So no model in that chain has ever seen a rating that it is scored on.
+"""
+
+import math
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csc_array
+
+from srpca_dask import summaries
+from srpca_dask.estimator import SRPCA
+from srpca_dask.ratings import Ratings
+from srpca_dask.refresh.gates import Metrics
+from srpca_dask.refresh.report import VALIDATION_MODEL, Report
+
+SHARE, SEED = 0.1, 0
+
+_MOST_GROWTH = 0.25
+
+
+def split(ratings: Ratings) -> tuple[Ratings, Ratings]:
+    train, held_out = ratings.split(SHARE, SEED)
+    if not train.n_ratings or not held_out.n_ratings:
+        raise ValueError(
+            f"{ratings.n_ratings:,} ratings are too few to hold out {SHARE:.0%} for validation. "
+            "Check that the input is complete."
+        )
+    return train, held_out
+
+
+def why_cold(before: Report, settings: dict[str, Any], n_ratings: int) -> str | None:
+    """Say why the last version is not a good start, if it is not."""
+    if any(before["settings"][name] != settings[name] for name in ("model", "validation")):
+        return "the settings changed"
+    if before["overridden"]:
+        return "the last version was forced"
+    growth = n_ratings / before["fits"]["n_ratings_at_cold_start"] - 1
+    if abs(growth) > _MOST_GROWTH:
+        return f"the number of ratings changed by {growth:+.0%} since the last cold start"
+    return None
+
+
+def fit(params: dict[str, Any], ratings: Ratings, start: SRPCA | None = None) -> SRPCA:
+    """Fit to the end. Here Ctrl-C stops the job, since half a fit must not be published."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Interrupted")
+        model = SRPCA(**params).fit(ratings, warm_start=start)
+    if model.stopped_ == "interrupted":
+        raise KeyboardInterrupt
+    return model
+
+
+def fit_warm(params: dict[str, Any], train: Ratings, version: Path) -> SRPCA:
+    return fit(params, train, SRPCA.load(version / VALIDATION_MODEL))
+
+
+def score_ratings(model: SRPCA, held_out: Ratings) -> Metrics:
+    """Return the model's errors, beside that of always predicting the mean training rating."""
+    metrics = model.evaluate(held_out)
+    squares = sum(summaries.over_blocks(held_out.array, _squared_error, model.mean_))
+    baseline = math.sqrt(squares / held_out.n_ratings)
+    relative = metrics["rmse"] / baseline if baseline else 1.0
+    return metrics | {"baseline_rmse": baseline, "relative_rmse": relative}
+
+
+def score_lists(
+    model: SRPCA, train: Ratings, held_out: Ratings, options: dict[str, Any]
+) -> Metrics | None:
+    """Return the ranking metrics, or None if no held-out rating is high enough to be a hit."""
+    if summaries.span(held_out.array)[1] < np.float32(model.mean_):
+        return None
+    return model.evaluate_ranking(train, held_out, **options)
+
+
+def _squared_error(block: csc_array, mean: float) -> float:
+    return float(np.square(block.data.astype(float) - mean).sum())
