@@ -17,7 +17,8 @@ import pyarrow.compute as pc
 from srpca_dask.engine.scheduling import Scheduler, compute, sending_data
 from srpca_dask.readers.finding import find_files
 from srpca_dask.stores import StorePath, is_store
-from srpca_dask.stores.location import sync
+from srpca_dask.stores.location import Location, sync
+from srpca_dask.stores.saving import new_generation
 
 _FORMULA = r"^([\t\r]|\s*[=+\-@])"
 _NEGATIVE_INTEGER = r"^-[1-9][0-9]*$"
@@ -86,6 +87,27 @@ def check_file(path: StorePath, inputs: Iterable[StorePath] = ()) -> None:
             raise OSError(f"{path} is not a regular file. Give the name of a file to write.")
         if any(target.samefile(file) for source in inputs for file in _local_files(source)):
             raise ValueError(f"{path} is also an input. Choose another name for the output.")
+    _probe(target, path)
+
+
+def check_store(path: StorePath, kind: str) -> None:
+    """Refuse a path at which a store of this kind could not be saved, and leave it as it is."""
+    location = Location.of(path)
+    if location.is_local and not location.exists():
+        new = Path(location.root)
+        while not new.parent.exists():  # Saving makes the missing folders.
+            new = new.parent
+        _probe(new, path)
+        return
+    with suppress(_Rehearsed), new_generation(location, kind):
+        raise _Rehearsed
+
+
+class _Rehearsed(Exception):
+    """Abandons a save that was begun only to see that it can be."""
+
+
+def _probe(target: Path, path: StorePath) -> None:
     with _explaining(path):
         probe = _scratch(target)
         probe.touch(exist_ok=False)

@@ -1,35 +1,93 @@
 """Joining a cluster, or starting one on this machine, for the length of a command."""
 
+import logging
 from collections.abc import Iterator
+from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager
-from typing import Any
+
+from dask.system import CPU_COUNT
+from dask.utils import parse_bytes
+from distributed import Client, KilledWorker, LocalCluster
 
 from srpca_dask.cli.messages import logger
+
+# Ctrl-C reaches every process of the terminal, and the model so far is still on the workers.
+_IGNORE_CTRL_C = "import signal\nsignal.signal(signal.SIGINT, signal.SIG_IGN)\n"
+_LEAST_MEMORY = "400MB"
 
 
 @contextmanager
 def running_on(scheduler: str | None, workers: int | None, memory: str | None) -> Iterator[None]:
-    """Make a cluster Dask's default scheduler."""
-    from distributed import Client
-
+    """Make a cluster Dask's default scheduler, and word its failures."""
     with ExitStack() as stack:
-        target = scheduler or stack.enter_context(_local_cluster(workers or 1, memory))
-        client = stack.enter_context(Client(target))
-        logger.info(
-            "Running on %s, with %d workers.", client.scheduler.address, len(client.nthreads())
-        )
-        yield
+        if workers:
+            cluster = stack.enter_context(_local_cluster(workers, memory))
+            client = stack.enter_context(Client(cluster))
+        else:
+            client = stack.enter_context(_join(scheduler or ""))
+        address, count = client.scheduler.address, len(client.nthreads())
+        if count:
+            logger.info("Running on %s, with %d worker%s.", address, count, "s" * (count > 1))
+        else:
+            logger.info("Waiting for a worker to join %s.", address)
+        try:
+            yield
+        except KilledWorker as error:
+            raise OSError(
+                f"Every worker that ran the task {error.task} died, probably out of memory. "
+                "Give each worker more memory or fewer threads, and read their logs."
+            ) from error
+        except Exception as error:
+            if client.status == "running" and not isinstance(error, CancelledError):
+                raise
+            raise OSError(
+                f"Lost the scheduler at {address}. Start it again and repeat the command; a fit "
+                "with --checkpoint goes on where it stopped."
+            ) from error
 
 
-def _local_cluster(workers: int, memory: str | None) -> Any:
-    from dask.system import CPU_COUNT
-    from distributed import LocalCluster
+def _join(address: str) -> Client:
+    # The client logs a traceback for each of its attempts to reach a scheduler that has gone.
+    logging.getLogger("distributed.client").setLevel(logging.CRITICAL)
+    logger.info("Connecting to %s.", address)
+    try:
+        if not address.strip():  # Dask would start a cluster of its own.
+            raise ValueError("it is empty")
+        return Client(address)
+    except ValueError as error:
+        raise ValueError(
+            f"{address!r} is not a scheduler's address ({error}). Give one like tcp://HOST:8786."
+        ) from error
+    except (OSError, RuntimeError, TypeError) as error:
+        raise OSError(
+            f"Cannot reach a Dask scheduler at {address} ({error.__cause__ or error}). Check that "
+            "`dask scheduler` runs there and, for tls://, that Dask's TLS files are set."
+        ) from error
 
+
+def _local_cluster(workers: int, memory: str | None) -> LocalCluster:
+    if memory is not None:
+        _check_memory(memory)
     return LocalCluster(
         n_workers=workers,
         threads_per_worker=max(1, CPU_COUNT // workers),
         memory_limit=memory or "auto",
         host="127.0.0.1",
         protocol="tcp://",
-        dashboard_address="127.0.0.1:0",
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+        silence_logs=logging.ERROR,
+        preload=[_IGNORE_CTRL_C],
     )
+
+
+def _check_memory(memory: str) -> None:
+    try:
+        enough = parse_bytes(memory) >= parse_bytes(_LEAST_MEMORY)
+    except ValueError:
+        enough = False
+    if not enough:
+        raise ValueError(
+            f"A worker cannot run in {memory!r} of memory. Give a size with its unit, such as "
+            f"4GB, and at least {_LEAST_MEMORY}."
+        )

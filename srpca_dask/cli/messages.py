@@ -16,7 +16,7 @@ logger = logging.getLogger("srpca_dask")
 
 _INTERRUPTED = 130  # the shell's code for Ctrl-C
 # The library names a setting as in Python: rank=0, sep=';', header=True, or just user=.
-_SETTING = re.compile(r"(?<![^\s(])([a-z_]+)=(True\b|False\b|(?=[^\s,.)])|)(?![\w-]*/)")
+_SETTING = re.compile(r"(?<![^\s(])([a-z_]+)=(True\b|False\b|)(?![\w-]*/)")
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f]")
 
 
@@ -29,6 +29,12 @@ def report(result: Mapping[str, Any], as_json: bool) -> None:
     width = max(map(len, rows), default=0)
     for name, value in rows.items():
         click.echo(f"{name:<{width}}  {_shown(value)}")
+
+
+def end_if_interrupted(stopped: str) -> None:
+    """Exit as Ctrl-C does after a fit that it cut short, so that a script does not go on."""
+    if stopped == "interrupted":
+        raise click.exceptions.Exit(_INTERRUPTED)
 
 
 def printable(text: object) -> str:
@@ -64,8 +70,8 @@ class _Lines(logging.Handler):
         self._context = context
 
     def emit(self, record: logging.LogRecord) -> None:
-        label = "Warning: " if record.levelno >= logging.WARNING else ""
-        line = label + self.worded(record.getMessage())
+        message, warns = record.getMessage(), record.levelno >= logging.WARNING
+        line = f"Warning: {self.worded(message)}" if warns else printable(message)
         if "tqdm" in sys.modules:  # It lifts a bar out of the line's way.
             sys.modules["tqdm"].tqdm.write(line, file=sys.stderr)
         else:

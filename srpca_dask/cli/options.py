@@ -45,11 +45,10 @@ def _group(argument: str, *options: Callable[[Command], Command]) -> Callable[[C
 
 def _column(role: str, text: str) -> Callable[[Command], Command]:
     def parse(context: click.Context, option: click.Parameter, value: str | None) -> Any:
-        if value == "none":
-            return False
-        return int(value) if value and value.isdecimal() else value
+        return False if value == "none" and role in ("user", "timestamp") else value
 
-    return click.option(f"--{role}", metavar="COLUMN", callback=parse, help=text)
+    # Not --user, which `recommend --user 1` would take for a position without a word.
+    return click.option(f"--{role}-column", role, metavar="COLUMN", callback=parse, help=text)
 
 
 _TABLE = (
@@ -160,13 +159,14 @@ def cluster_options(command: Command) -> Command:
 def open_ratings(path: str, reading: Given) -> "Ratings":
     """Open a file, a glob, a folder or a store, and say how it was read."""
     from srpca_dask.readers import read_ratings, read_titles
+    from srpca_dask.stores import is_store
 
     options = dict(reading)
     titles = read_titles(options.pop("titles")) if "titles" in options else None
     ratings = read_ratings(path, **options)
-    logger.info("%s", ratings.description)
-    sizes = ratings.n_ratings, ratings.n_users, ratings.n_items
-    logger.info("{:,} ratings by {:,} users of {:,} items.".format(*sizes))
+    if is_store(path):  # Files are described as soon as they are opened.
+        logger.info("%s", ratings.description)
+    logger.info("{:,} ratings by {:,} users of {:,} items.".format(*sizes(ratings).values()))
     if titles is not None:
         ratings = ratings.with_titles(titles)
         if ratings.titles is None:
@@ -188,3 +188,8 @@ def read_ids(given: str) -> list[str]:
             return [it.strip() for it in lines if it.strip()]
     except UnicodeDecodeError:
         raise ValueError(f"{given[1:]} is not UTF-8 text. Give one ID on each line.") from None
+
+
+def sizes(ratings: "Ratings") -> dict[str, int]:
+    """Count ratings, users and items, for a command's result."""
+    return {"n_ratings": ratings.n_ratings, "n_users": ratings.n_users, "n_items": ratings.n_items}

@@ -1,0 +1,113 @@
+"""``srpca evaluate``."""
+
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from srpca_dask.cli import options
+from srpca_dask.cli.fit import checked_estimator, outcome
+from srpca_dask.cli.messages import end_if_interrupted, report
+from srpca_dask.cli.options import Given
+
+if TYPE_CHECKING:
+    from srpca_dask.ratings import Ratings
+
+_TEST_FRACTION = 0.2
+_LIST_METRICS = ("ndcg", "precision", "recall", "coverage")
+
+
+@click.command()
+@click.argument("ratings")
+@click.option(
+    "--test-fraction",
+    type=click.FloatRange(0, 1, min_open=True, max_open=True),
+    metavar="SHARE",
+    help=f"The share of the ratings to hold out.  [default: {_TEST_FRACTION}]",
+)
+@click.option(
+    "--split",
+    type=click.Choice(["random", "time"]),
+    help="Hold that share out at random, or hold out the latest.  [default: random]",
+)
+@click.option(
+    "--last", type=click.IntRange(1), metavar="K", help="Hold out each user's latest K instead."
+)
+@click.option("--test", metavar="RATINGS", help="Fit to all of RATINGS, and score these instead.")
+@options.model_options
+@click.option("--ranking", is_flag=True, help="Also score top-N lists, beside popularity's.")
+@click.option("--hit", type=float, help="The least rating that is a hit.  [default: the mean]")
+@options.list_options
+@options.reader_options
+@options.cluster_options
+@options.json_option
+def evaluate(
+    ratings: str,
+    test_fraction: float | None,
+    split: str | None,
+    last: int | None,
+    test: str | None,
+    settings: Given,
+    ranking: bool,
+    hit: float | None,
+    listing: Given,
+    reading: Given,
+    as_json: bool,
+) -> None:
+    """Hold some of RATINGS out, fit to the rest, and score the predictions."""
+    if sum([bool(test_fraction or split), last is not None, test is not None]) > 1:
+        raise click.UsageError(
+            "Hold out in one way: --test-fraction and --split, --last or --test."
+        )
+    source = click.get_current_context().get_parameter_source("n")
+    asked = hit is not None or len(listing) > 1 or source is not click.core.ParameterSource.DEFAULT
+    if asked and not ranking:
+        raise click.UsageError("The options for lists need --ranking.")
+    model, listing = checked_estimator(settings), options.list_settings(listing)
+    if test is not None:
+        train, held = _open_both(ratings, test, reading)
+    else:
+        opened, share = options.open_ratings(ratings, reading), test_fraction or _TEST_FRACTION
+        if last is not None:
+            train, held = opened.split_last(last)
+        elif split == "time":
+            train, held = opened.split_by_time(share)
+        else:
+            train, held = opened.split(share, model.random_state or 0)
+    if not (train.n_ratings and held.n_ratings):
+        raise ValueError(
+            f"That leaves {train.n_ratings:,} ratings to fit and {held.n_ratings:,} to score. "
+            "Use more ratings, or another split."
+        )
+    scores: dict[str, Any] = model.fit(train).evaluate(held)
+    counts = {"n_train": train.n_ratings, "n_test": scores.pop("n_ratings")}
+    result = outcome(model) | counts | scores
+    if ranking:
+        result["ranking"] = model.evaluate_ranking(train, held, hit=hit, **listing)
+    if as_json or not ranking:
+        report(result, as_json)
+    else:
+        lists = result.pop("ranking")
+        report(result, as_json)
+        _print_lists(lists, model.method)
+    end_if_interrupted(model.stopped_)
+
+
+def _open_both(train: str, test: str, reading: Given) -> list["Ratings"]:
+    """Open two sets of ratings. If just one is a store, the reader's options are for the other."""
+    from srpca_dask.stores import is_store
+
+    mixed = is_store(train) != is_store(test)
+    return [
+        options.open_ratings(path, {} if mixed and is_store(path) else reading)
+        for path in (train, test)
+    ]
+
+
+def _print_lists(scores: dict[str, float], method: str) -> None:
+    click.echo(
+        f"\nTop-{scores['n']} lists of {scores['n_users']:,} users. "
+        f"A hit is a held-out rating of {scores['hit']:.3g} or more."
+    )
+    click.echo(f"{'':<10}{method:>8}{'popularity':>12}")
+    for name in _LIST_METRICS:
+        click.echo(f"{name:<10}{scores[name]:>8.4f}{scores[f'popularity_{name}']:>12.4f}")

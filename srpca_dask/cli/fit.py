@@ -1,0 +1,74 @@
+"""``srpca fit``."""
+
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from srpca_dask.cli import options
+from srpca_dask.cli.messages import end_if_interrupted, report
+from srpca_dask.cli.options import Given
+
+if TYPE_CHECKING:
+    from srpca_dask.estimator import SRPCA
+
+
+@click.command()
+@click.argument("ratings")
+@click.argument("model")
+@options.model_options
+@click.option("--warm-start", metavar="MODEL", help="An earlier model to start from.")
+@click.option(
+    "--checkpoint", metavar="STORE", help="Save progress here. The same command resumes from it."
+)
+@options.reader_options
+@options.cluster_options
+@options.json_option
+def fit(
+    ratings: str,
+    model: str,
+    settings: Given,
+    warm_start: str | None,
+    checkpoint: str | None,
+    reading: Given,
+    as_json: bool,
+) -> None:
+    """Fit a model to RATINGS, and save it as the Zarr store MODEL.
+
+    Ctrl-C and --max-time both save the model of the last whole iteration.
+    """
+    from srpca_dask.estimator import SRPCA
+    from srpca_dask.stores.location import Location
+    from srpca_dask.writers import check_store
+
+    warm = None if warm_start is None else SRPCA.load(warm_start)
+    estimator = checked_estimator(({"method": warm.method} if warm else {}) | settings)
+    check_store(model, "model")
+    if checkpoint is not None:
+        if Location.of(checkpoint).root == Location.of(model).root:
+            raise ValueError(f"{model} cannot be both the model and its checkpoint. Use two paths.")
+        check_store(checkpoint, "checkpoint")
+    opened = options.open_ratings(ratings, reading)
+    estimator.fit(opened, warm_start=warm, checkpoint=checkpoint).save(model)
+    report({"model": model, **options.sizes(opened), **outcome(estimator)}, as_json)
+    end_if_interrupted(estimator.stopped_)
+
+
+def checked_estimator(settings: Given) -> "SRPCA":
+    """Make an estimator, refusing bad settings before any ratings are read."""
+    from srpca_dask.estimator import SRPCA
+    from srpca_dask.settings import check_settings
+
+    estimator = SRPCA(**settings)
+    check_settings(**estimator.get_params())
+    return estimator
+
+
+def outcome(model: "SRPCA") -> dict[str, Any]:
+    """Say how a fit went."""
+    return {
+        "method": model.method,
+        "rank": model.rank_,
+        "iterations": model.n_iter_,
+        "stopped": model.stopped_,
+        "seconds": float(model.history_["seconds"].iloc[-1]),
+    }

@@ -1,0 +1,95 @@
+"""``srpca info``."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import click
+
+from srpca_dask.cli import options
+from srpca_dask.cli.messages import report
+from srpca_dask.cli.options import Given
+
+_REPORT = "report.json"
+
+
+@click.command()
+@click.argument("path")
+@click.option("--verify", is_flag=True, help="Check every file of a store against its checksum.")
+@options.reader_options
+@options.cluster_options
+@options.json_option
+def info(path: str, verify: bool, reading: Given, as_json: bool) -> None:
+    """Describe ratings, a model, a checkpoint or a refresh directory at PATH.
+
+    Files of ratings are read in full. A store is described from its root file alone.
+    """
+    from srpca_dask import stores
+
+    if stores.is_store(path):
+        facts, checked = _of_store(path), [path]
+    elif "://" not in path and (Path(path).expanduser() / "versions").is_dir():
+        facts, checked = _of_directory(path)
+    else:
+        if verify:
+            raise ValueError(f"{path} is not a store, so it has no checksums. Leave --verify out.")
+        report({"kind": "ratings file", **_of_ratings(path, reading)}, as_json)
+        return
+    if reading:
+        raise ValueError(f"{path} is not a file of ratings. Leave out the options for reading one.")
+    if verify:
+        for store in checked:
+            stores.verify(store)
+        facts["verified"] = True
+    report(facts, as_json)
+
+
+def _of_ratings(path: str, reading: Given) -> dict[str, Any]:
+    import numpy as np
+
+    from srpca_dask import summaries
+
+    ratings = options.open_ratings(path, reading)
+    lowest, highest = summaries.as_typed(np.array(summaries.span(ratings.array))).tolist()
+    return options.sizes(ratings) | {
+        "density": ratings.n_ratings / (ratings.n_users * ratings.n_items),
+        "lowest": lowest,
+        "highest": highest,
+        "mean": float(summaries.count(ratings).item_totals.sum() / ratings.n_ratings),
+        "has_times": ratings.times is not None,
+    }
+
+
+def _of_store(path: str) -> dict[str, Any]:
+    from srpca_dask.stores import describe
+
+    found = describe(path)
+    attrs = found["attrs"]
+    facts = {"kind": found["kind"]}
+    plain = ("n_ratings", "n_users", "n_items", "has_times", "method", "rank", "stopped")
+    facts |= {name: attrs[name] for name in plain if name in attrs}
+    if "block_counts" in attrs:
+        facts["n_blocks"] = len(attrs["block_counts"])
+    if history := attrs.get("history"):
+        facts |= {"iterations": len(history), "seconds": history[-1]["seconds"]}
+    if settings := attrs.get("params") or attrs.get("fit"):
+        facts["settings"] = settings
+    return facts | {"format_version": found["format_version"], "bytes": found["bytes"]}
+
+
+def _of_directory(path: str) -> tuple[dict[str, Any], list[str]]:
+    """Return the facts of a refresh directory, and the stores of its current version."""
+    from srpca_dask.stores import is_store
+    from srpca_dask.stores.versions import Versions
+
+    versions = Versions(path)
+    current = versions.current()
+    facts: dict[str, Any] = {"kind": "refresh directory", "versions": versions.names()}
+    if current is None:
+        return facts | {"current": None}, []
+    try:
+        published = json.loads((current / _REPORT).read_bytes())
+    except ValueError:
+        raise ValueError(f"{current / _REPORT} is damaged. Roll back, or refresh again.") from None
+    stores = [str(inner) for inner in sorted(current.iterdir()) if is_store(inner)]
+    return facts | {"current": current.name, "report": published}, stores

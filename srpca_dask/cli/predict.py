@@ -1,0 +1,90 @@
+"""``srpca predict``."""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from srpca_dask.cli import options
+from srpca_dask.cli.messages import logger, report
+from srpca_dask.cli.options import Given
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@click.command()
+@click.argument("model")
+@click.argument("pairs")
+@click.argument("out")
+@options.pair_options
+@options.cluster_options
+@options.json_option
+def predict(model: str, pairs: str, out: str, reading: Given, as_json: bool) -> None:
+    """Predict a rating for each user and item in PAIRS, into the .parquet or .csv file OUT.
+
+    The rows keep their order. The columns are user, item, prediction, std (for bayes) and known,
+    which is false where a typical user or item stood in for one that MODEL has not seen.
+    """
+    from srpca_dask.estimator import SRPCA
+    from srpca_dask.readers import read_pairs
+    from srpca_dask.writers import check_table, partitions, write_table
+
+    check_table(out, [pairs])
+    estimator = SRPCA.load(model)
+    fitted = estimator._fitted()
+    frame = _typed_like(read_pairs(pairs, **reading), {"user": fitted.users, "item": fitted.items})
+    unknown = 0
+
+    def counted() -> Iterator["pd.DataFrame"]:
+        nonlocal unknown
+        for part in partitions(estimator.predict_frame(frame)):
+            unknown += int((~part["known"]).sum())
+            yield part
+
+    rows = write_table(counted(), out)
+    if rows and unknown == rows:
+        logger.warning("The model knows none of these pairs. Check the columns and the IDs.")
+    report({"output": out, "n_rows": rows, "n_unknown": unknown}, as_json)
+
+
+def _typed_like(pairs: Any, vocabularies: dict[str, "pd.Index"]) -> Any:
+    """Give each column the type of the model's IDs, unless an ID would not survive that."""
+    import dask
+
+    from srpca_dask.engine.scheduling import compute
+    from srpca_dask.ids import is_text
+
+    texts = [role for role, ids in vocabularies.items() if is_text(ids)]
+    pairs = pairs.astype(dict.fromkeys(texts, "string[pyarrow]"))
+    wanted = {
+        role: str(ids.dtype)
+        for role, ids in vocabularies.items()
+        if role not in texts and is_text(pairs[role])
+    }
+    if not wanted:
+        return pairs
+    misfits = compute(*(dask.delayed(_misfits)(part, wanted) for part in pairs.to_delayed()))
+    types = {role: kind for role, kind in wanted.items() if role not in set().union(*misfits)}
+    return pairs.map_partitions(_cast, types, meta=pairs.dtypes.to_dict() | types)
+
+
+def _cast(pairs: "pd.DataFrame", types: dict[str, str]) -> "pd.DataFrame":
+    import pyarrow as pa
+
+    return pairs.assign(**{it: pa.array(pairs[it]).cast(types[it]).to_numpy() for it in types})
+
+
+def _misfits(pairs: "pd.DataFrame", types: dict[str, str]) -> set[str]:
+    """Name the columns with an ID, such as 007, that is not the plain spelling of an integer."""
+    import pyarrow as pa
+
+    found = set()
+    for role, kind in types.items():
+        ids = pa.array(pairs[role])
+        try:
+            if not ids.cast(kind).cast(ids.type).equals(ids):
+                found.add(role)
+        except pa.ArrowInvalid:
+            found.add(role)
+    return found

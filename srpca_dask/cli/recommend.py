@@ -1,0 +1,72 @@
+"""``srpca recommend``."""
+
+from typing import TYPE_CHECKING
+
+import click
+
+from srpca_dask.cli import options
+from srpca_dask.cli.messages import logger, report
+from srpca_dask.cli.options import Given
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@click.command()
+@click.argument("model")
+@click.argument("ratings")
+@click.argument("out")
+@click.option("--users", metavar="IDS", help="Only these users: 1,2,3 or @FILE.  [default: all]")
+@options.list_options
+@options.reader_options
+@options.cluster_options
+@options.json_option
+def recommend(
+    model: str,
+    ratings: str,
+    out: str,
+    users: str | None,
+    listing: Given,
+    reading: Given,
+    as_json: bool,
+) -> None:
+    """Write the best items that each user of RATINGS has not rated, to the .parquet or .csv OUT.
+
+    Users who are new to MODEL are solved from their ratings, with no refit. The columns are user,
+    rank, item, score, rating (predicted) and, where known, title.
+    """
+    from srpca_dask.estimator import SRPCA
+    from srpca_dask.writers import check_table, write_table
+
+    lists = [users or "", listing.get("allow", ""), listing.get("exclude", "")]
+    files = [given[1:] for given in lists if given.startswith("@")]
+    check_table(out, [ratings, *files, *filter(None, [reading.get("titles")])])
+    wanted = None if users is None else options.read_ids(users)
+    listing, estimator = options.list_settings(listing), SRPCA.load(model)
+    items = estimator._fitted().items
+    for name in ("allow", "exclude"):
+        _warn_of_strangers(listing.get(name, []), items, f"of --{name} that the model lacks")
+    opened = options.open_ratings(ratings, reading)
+    if len(_strangers(opened.items, items)) == opened.n_items:
+        raise ValueError(
+            f"{model} knows no item of {ratings}. Check that the IDs are spelled alike, and that "
+            "the columns are not swapped."
+        )
+    if wanted is None:
+        frame, n_users = estimator.recommend_all(opened, **listing), opened.n_users
+    else:
+        _warn_of_strangers(wanted, opened.users, f"of --users that have no ratings in {ratings}")
+        frame, n_users = estimator.recommend(opened, wanted, **listing), len(set(wanted))
+    report({"output": out, "n_users": n_users, "n_rows": write_table(frame, out)}, as_json)
+
+
+def _strangers(given: "list[str] | pd.Index", known: "pd.Index") -> "pd.Index":
+    from srpca_dask.ids import as_ids, positions
+
+    ids = as_ids(given, "")
+    return ids[positions(known, ids) < 0]
+
+
+def _warn_of_strangers(given: list[str], known: "pd.Index", which: str) -> None:
+    if len(unknown := _strangers(given, known)):
+        logger.warning("IDs %s: %s, such as %s.", which, f"{len(unknown):,}", unknown[0])
