@@ -5,8 +5,8 @@ import pytest
 import scipy.sparse
 
 from srpca_dask.engine.shards import cut_tiles
-from srpca_dask.kernels.moments import add_moments, make_table, sums_width
-from srpca_dask.kernels.posterior import solve_lines, solve_sums
+from srpca_dask.kernels.moments import Table, add_moments, sums_width
+from srpca_dask.kernels.posterior import Solver
 from srpca_dask.kernels.products import DAMPING, add_rows, add_weighted_rows
 from srpca_dask.kernels.simd import aligned, aligned_copy
 from srpca_dask.methods.prediction import _variance
@@ -76,23 +76,30 @@ def test_a_half_step_equals_numpy(side, rank, n_items, whole_stars):
     partners = make_posteriors(rng, len(X), rank)
     root = rng.normal(size=(rank + 1, rank + 1))
     precision = root @ root.T / rank + 2 * np.eye(rank + 1)
-    prior_means = 0.2 * rng.normal(size=(X.shape[1], rank + 1))
-    prior = (prior_means @ precision).astype(np.float32), precision, NOISE
-    table, standardiser = make_table(partners), tile.standardiser(MEAN, SPREAD)
+    features = rng.normal(size=(X.shape[1], 3)).astype(np.float32)
+    weights = 0.1 * rng.normal(size=(3, rank + 1))
+    solver, out = Solver(weights, np.linalg.inv(precision), NOISE), Table.empty(X.shape[1], rank)
+    table, standardiser = Table.of([partners], np.eye(rank + 1)), tile.standardiser(MEAN, SPREAD)
     if side == "users":
-        solved = solve_lines(tile.by_user, table, standardiser, *prior)
+        solver.solve_lines(tile.by_user, table, standardiser, features, out)
     else:
         sums = aligned(n_items, sums_width(rank))
         add_moments(tile.by_item, 0, len(tile.by_item.row), table, standardiser, sums, 0)
-        solved = solve_sums(sums, *prior)
+        solver.solve_sums(sums, features, out)
 
-    means, C, error = reference((X - MEAN) / SPREAD, seen, partners, prior_means, precision)
+    means, C, error = reference((X - MEAN) / SPREAD, seen, partners, features @ weights, precision)
     expected = np.stack([means, np.einsum("jaa->ja", C), C[:, -1]], axis=1)
-    np.testing.assert_allclose(solved.posterior, expected, atol=2e-4)
+    np.testing.assert_allclose(out.posteriors(rank), expected, atol=2e-4)
     counts = seen.sum(axis=0)
-    np.testing.assert_allclose(solved.covariance, C[counts > 0].sum(axis=0), atol=1e-3)
-    np.testing.assert_allclose(solved.weighted, np.tensordot(counts, C, 1), rtol=1e-3, atol=1e-2)
-    assert solved.error == pytest.approx(error, rel=1e-4)
+    rated = means * (counts > 0)[:, None]
+    totals = {
+        "second": rated.T @ rated + C[counts > 0].sum(axis=0),
+        "weighted": np.tensordot(counts, C, 1),
+        "cross": features.T @ rated,
+        "error": error,
+    }
+    for name, total in totals.items():
+        np.testing.assert_allclose(solver.evidence()[name], total, rtol=1e-4, atol=1e-2)
 
 
 @pytest.mark.parametrize("n_items", [50, 70_000])

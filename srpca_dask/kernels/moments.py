@@ -4,6 +4,7 @@ For a line of ratings z by partners with factors p and bias b, and with t = z - 
 holds E[p p'], p, E[t p], and the scalars count, t and t squared. ``layout`` says where.
 """
 
+from collections.abc import Sequence
 from functools import cache
 from typing import NamedTuple
 
@@ -26,14 +27,30 @@ class Table(NamedTuple):
     factors: np.ndarray
     """Rows x 3 x width: the means, their variances, and their covariances with the bias."""
     bias: np.ndarray
+    """2 x rows: the means and the variances."""
 
+    @classmethod
+    def empty(cls, rows: int, rank: int) -> "Table":
+        return cls(aligned(rows, 3, padded(rank)), np.empty((2, rows), np.float32))
 
-def make_table(posterior: np.ndarray) -> Table:
-    """Pad posteriors (rows x 3 x rank + 1, with the bias last)."""
-    rank = posterior.shape[2] - 1
-    factors = aligned(len(posterior), 3, padded(rank))
-    factors[:, :, :rank] = posterior[:, :, :rank]
-    return Table(factors, posterior[:, 0, rank].copy())
+    @classmethod
+    def of(cls, ranges: Sequence[np.ndarray], turn: np.ndarray) -> "Table":
+        """Lay out ranges of posteriors, with their factors in the basis that ``turn`` leads to."""
+        rank = len(turn) - 1
+        table, at = cls.empty(sum(map(len, ranges)), rank), 0
+        maps = np.array([turn, turn**2, turn], np.float32)[:, :rank, :rank]
+        for posterior in ranges:
+            rows = slice(at, at := at + len(posterior))
+            for part in range(3):
+                out = table.factors[rows, part, :rank]
+                np.matmul(posterior[:, part, :rank], maps[part], out=out)
+            table.bias[:, rows] = posterior[:, :2, rank].T
+        return table
+
+    def posteriors(self, rank: int) -> np.ndarray:
+        """Return rows x 3 x rank + 1, with the bias last."""
+        bias = self.bias[[0, 1, 1]].T[..., None]
+        return np.concatenate([self.factors[..., :rank], bias], axis=2)
 
 
 def sums_width(rank: int) -> int:
@@ -95,7 +112,7 @@ def add_moments(
                 prefetch(factors, soon + width)
                 prefetch(factors, soon + 2 * width)
                 here = other[k] * stride + high
-                t = (np.float32(code[k]) - centre) * unit - bias[other[k]]
+                t = (np.float32(code[k]) - centre) * unit - bias[0, other[k]]
                 p = load(factors, here)
                 l1, l2, r1, r2 = rotate(p, 3), rotate(p, 6), rotate(p, 15), rotate(p, 14)
                 g0, g1, g2 = g0 + p * p, g1 + p * r1, g2 + p * r2

@@ -57,6 +57,22 @@ def load(typing: Any, array: Any, offset: Any) -> Any:
 
 
 @intrinsic
+def gather(typing: Any, array: Any, offset: Any, stride: Any, last: Any) -> Any:
+    """Lane k is the element ``offset + min(k, last) * stride``."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        first, value = _address(context, builder, signature, args), _VECTOR(ir.Undefined)
+        for lane in range(LANES):
+            k = args[3].type(lane)
+            k = builder.select(builder.icmp_signed("<", k, args[3]), k, args[3])
+            element = builder.load(builder.gep(first, [builder.mul(k, args[2])]))
+            value = builder.insert_element(value, element, _INT(lane))
+        return value
+
+    return (vector(array, *[types.intp] * 3), build) if _is_floats(array) else None
+
+
+@intrinsic
 def store(typing: Any, array: Any, offset: Any, value: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
         address = _address(context, builder, signature, args)

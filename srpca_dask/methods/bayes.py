@@ -4,16 +4,16 @@ It keeps the paper's loop, gives eq. 18 a learned Gaussian prior, and updates th
 same way as the users. docs/algorithm.md has the model.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from srpca_dask.engine.loop import Record, State
-from srpca_dask.engine.passes import Passes, PerShard, Sums, add_totals
+from srpca_dask.engine.passes import Passes, PerShard, Sums
 from srpca_dask.kernels.lines import Tile
-from srpca_dask.kernels.moments import Table, add_moments, layout, make_table, sums_width
-from srpca_dask.kernels.posterior import Solved, solve_lines, solve_sums
+from srpca_dask.kernels.moments import Table, add_moments, layout, sums_width
+from srpca_dask.kernels.posterior import Solver
 from srpca_dask.kernels.simd import aligned, aligned_copy
 from srpca_dask.methods.bayes_start import cold_start, warm_start
 from srpca_dask.methods.census import Census, Scale
@@ -22,11 +22,9 @@ from srpca_dask.methods.pattern import Pattern, project
 from srpca_dask.methods.priors import (
     Prior,
     diagonalising_turn,
-    evidence,
     feature_gram,
     learn_prior,
     make_features,
-    turn_posteriors,
 )
 
 _SMALLEST_NOISE = 1e-5
@@ -95,7 +93,7 @@ class Bayes:
             _solve_shard, self.user_features, user_prior, self.census.scale, *shared
         )
         posteriors, counts = zip(*(tile for shard in shards for tile in shard), strict=True)
-        items = turn_posteriors(self.passes.collect(state["items"]), state["turn"])
+        items = Table.of([self.passes.collect(state["items"])], state["turn"]).posteriors(self.rank)
         return Fitted(
             scale=self.census.scale,
             noise=noise,
@@ -111,20 +109,18 @@ def fold_in(fitted: Fitted, tiles: Sequence[Tile], fewest: int) -> list[np.ndarr
     The prior was learned from users with at least ``fewest`` ratings. One with fewer counts as
     partly such a user with the same kind of items, and partly one with no ratings.
     """
-    prior, scale = fitted.users.prior, fitted.scale
+    prior = fitted.users.prior
     assert fitted.pattern is not None and prior is not None
-    table, basis = make_table(fitted.items.posterior), aligned_copy([fitted.pattern.basis])
-    solved = []
+    basis, means = aligned_copy([fitted.pattern.basis]), []
     for tile in tiles:
         counts, padded = tile.counts, np.maximum(tile.counts, fewest)
         share = (counts / padded)[:, None]
         vectors = project(tile, basis) * np.sqrt((counts + 1) / (padded + 1))[:, None] / share
         mean = share * (make_features(padded, vectors) @ prior.weights)
-        mean += (1 - share) * fitted.users.posterior[-1, 0]
-        pull = (mean @ prior.precision).astype(np.float32)
-        unit = tile.standardiser(scale.mean, scale.spread)
-        solved.append(solve_lines(tile.by_user, table, unit, pull, prior.precision, fitted.noise))
-    return [part.posterior for part in solved]
+        means.append((mean + (1 - share) * fitted.users.posterior[-1, 0]).astype(np.float32))
+    same = np.eye(fitted.rank + 1)
+    given = prior._replace(weights=same), fitted.scale, [fitted.items.posterior], same, fitted.noise
+    return [posterior for posterior, _ in _solve_shard(list(tiles), means, *given)]
 
 
 def _state(items: Any, turn: np.ndarray, users: Prior, of_items: Prior, noise: float) -> State:
@@ -154,16 +150,16 @@ def _user_gram(tiles: list[Tile], features: list[np.ndarray]) -> Any:
     return sum(map(feature_gram, features))
 
 
-def _item_table(items: list[np.ndarray], turn: np.ndarray) -> Table:
-    return make_table(turn_posteriors(np.concatenate(items), turn))
-
-
-def _solve_users(
-    tile: Tile, features: np.ndarray, table: Table, prior: Prior, scale: Scale, noise: float
-) -> Solved:
-    standardiser = tile.standardiser(scale.mean, scale.spread)
-    pull = prior.pull(features)
-    return solve_lines(tile.by_user, table, standardiser, pull, prior.precision, noise)
+def _solved_users(
+    tiles: Sequence[Tile], features: list[np.ndarray], solver: Solver, items: Table, scale: Scale
+) -> Iterator[tuple[Tile, Table]]:
+    """Yield each tile with its users' posteriors, in the first rows of a table that is reused."""
+    most = max((tile.n_users for tile in tiles), default=0)
+    users = Table.empty(most, items.factors.shape[2])
+    for tile, own in zip(tiles, features, strict=True):
+        unit = tile.standardiser(scale.mean, scale.spread)
+        solver.solve_lines(tile.by_user, items, unit, own, users)
+        yield tile, users
 
 
 def _sweep(
@@ -176,14 +172,12 @@ def _sweep(
     noise: float,
 ) -> Sums:
     """Solve a shard's users, and return what they add to each item's normal equation."""
-    table = _item_table(items, turn)
-    sums, totals = aligned(len(table.bias), sums_width(len(turn) - 1)), []
-    for tile, own in zip(tiles, features, strict=True):
-        solved = _solve_users(tile, own, table, prior, scale, noise)
-        totals.append({f"user_{name}": value for name, value in evidence(own, solved).items()})
-        lines, standardiser = tile.by_item, tile.standardiser(scale.mean, scale.spread)
-        add_moments(lines, 0, len(lines.row), make_table(solved.posterior), standardiser, sums, 0)
-    return Sums(sums, add_totals(totals))
+    table, solver = Table.of(items, turn), Solver(*prior, noise)
+    sums = aligned(len(table.factors), sums_width(len(turn) - 1))
+    for tile, users in _solved_users(tiles, features, solver, table, scale):
+        lines, unit = tile.by_item, tile.standardiser(scale.mean, scale.spread)
+        add_moments(lines, 0, len(lines.row), users, unit, sums, 0)
+    return Sums(sums, {f"user_{name}": value for name, value in solver.evidence().items()})
 
 
 def _solve_items(
@@ -195,13 +189,21 @@ def _solve_items(
     turn: np.ndarray,
     noise: float,
 ) -> Sums:
-    solved = solve_sums(sums, prior.pull(features), prior.precision, noise)
-    means = solved.posterior[:, 0]
-    move = means - before[:, 0] @ turn.astype(np.float32)
-    means += (stretch - 1) * move
-    both = np.c_[move, means[:, :-1], np.ones(len(move), np.float32)] * np.sqrt(sums[:, :1])
-    moves = {"moves": (both.T @ both).astype(float), "partners": sums.sum(axis=0, dtype=float)}
-    return Sums(solved.posterior, evidence(features, solved) | moves)
+    rank, solver = len(turn) - 1, Solver(*prior, noise)
+    table = Table.empty(len(sums), rank)
+    solver.solve_sums(sums, features, table)
+    items, totals = table.posteriors(rank), solver.evidence()
+
+    solved = items[:, 0].copy()
+    move = solved - before[:, 0] @ turn.astype(np.float32)
+    items[:, 0] += (stretch - 1) * move
+    rated, counts = items[:, 0] * (sums[:, :1] > 0), sums[:, 0]
+    solved *= sums[:, :1] > 0
+    totals["cross"] = (features.T @ rated).astype(float)
+    totals["second"] += rated.T @ rated - solved.T @ solved
+    both = np.c_[move, solved[:, :-1], np.ones_like(counts)] * np.sqrt(counts)[:, None]
+    moves = {"moves": (both.T @ both).astype(float), "partners": np.ones_like(counts) @ sums}
+    return Sums(items, totals | moves)
 
 
 def fitted_change(moves: np.ndarray, partners: np.ndarray, n_items: float) -> float:
@@ -229,8 +231,7 @@ def _solve_shard(
     turn: np.ndarray,
     noise: float,
 ) -> list[tuple[np.ndarray, np.ndarray]]:
-    table = _item_table(items, turn)
+    solved = _solved_users(tiles, features, Solver(*prior, noise), Table.of(items, turn), scale)
     return [
-        (_solve_users(tile, own, table, prior, scale, noise).posterior, tile.counts)
-        for tile, own in zip(tiles, features, strict=True)
+        (users.posteriors(len(turn) - 1)[: tile.n_users], tile.counts) for tile, users in solved
     ]

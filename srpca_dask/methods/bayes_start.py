@@ -12,7 +12,7 @@ from srpca_dask.methods.bases import orthonormal
 from srpca_dask.methods.census import Census, Scale
 from srpca_dask.methods.fitted import Fitted
 from srpca_dask.methods.pattern import Pattern
-from srpca_dask.methods.priors import Prior, feature_gram, regress, turn_posteriors
+from srpca_dask.methods.priors import Prior, feature_gram, regress
 
 _POWER_PASSES = 2
 _FACTOR_SIZE = 0.3
@@ -65,7 +65,8 @@ def warm_start(earlier: Fitted, census: Census, pattern: Pattern, features: np.n
     assert earlier.users.prior and earlier.items.prior and earlier.pattern
     ratio = earlier.scale.spread / census.scale.spread
     rescale = np.diag([*[np.sqrt(ratio)] * earlier.rank, ratio])
-    items = turn_posteriors(earlier.items.posterior[:-1], rescale)
+    sizes = np.diag(rescale).astype(np.float32)
+    items = earlier.items.posterior[:-1] * [sizes, sizes**2, sizes * sizes[-1]]
     items[:, 0, -1] += (earlier.scale.mean - census.scale.mean) / census.scale.spread
 
     # The features are new, so both regressions are restated in terms of them.

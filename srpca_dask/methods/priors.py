@@ -1,10 +1,9 @@
 """The learned priors of the Bayesian method: N(f B, covariance) for each side."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from srpca_dask.kernels.posterior import Solved
 from srpca_dask.methods.bases import fixed_signs
 
 _RIDGE = 50.0
@@ -20,13 +19,6 @@ class Prior(NamedTuple):
     @classmethod
     def first(cls, n_features: int, rank: int) -> "Prior":
         return cls(np.zeros((n_features, rank + 1)), _FIRST_VARIANCE * np.eye(rank + 1))
-
-    @property
-    def precision(self) -> np.ndarray:
-        return np.linalg.inv(self.covariance)
-
-    def pull(self, features: np.ndarray) -> np.ndarray:
-        return features @ (self.weights @ self.precision).astype(np.float32)
 
     def turned(self, turn: np.ndarray) -> "Prior":
         return Prior(self.weights @ turn, turn.T @ self.covariance @ turn)
@@ -55,17 +47,6 @@ def make_features(counts: np.ndarray, vectors: np.ndarray) -> np.ndarray:
 def feature_gram(features: np.ndarray) -> np.ndarray:
     rated = features[features[:, 1] > 0].astype(np.float64)
     return rated.T @ rated
-
-
-def evidence(features: np.ndarray, solved: Solved) -> dict[str, Any]:
-    """Return the totals, over rows that have ratings, from which the prior is learned."""
-    means = solved.posterior[:, 0] * (features[:, 1:2] > 0)
-    return {
-        "cross": (features.T @ means).astype(np.float64),
-        "second": means.T @ means + solved.covariance,
-        "weighted": solved.weighted,
-        "error": solved.error,
-    }
 
 
 def regress(gram: np.ndarray, cross: np.ndarray) -> np.ndarray:
@@ -100,12 +81,3 @@ def diagonalising_turn(users: np.ndarray, items: np.ndarray) -> np.ndarray:
     turn = np.eye(len(users))
     turn[:-1, :-1] = fixed_signs(np.linalg.solve(root.T, vectors[:, ::-1]) * values[::-1] ** 0.25)
     return turn
-
-
-def turn_posteriors(posterior: np.ndarray, turn: np.ndarray) -> np.ndarray:
-    """Change the basis of posteriors by a matrix that does not mix factors with the bias."""
-    maps = np.array([turn, turn**2, turn * turn[-1, -1]], np.float32)
-    turned = np.empty_like(posterior)
-    for part in range(3):
-        np.matmul(posterior[:, part], maps[part], out=turned[:, part])
-    return turned
