@@ -1,19 +1,11 @@
 """Accuracy on real ratings, with default settings."""
 
-from functools import cache
-
 import numpy as np
 import pytest
 
-from benchmarks.real_data import held_out, load_frame
+from benchmarks.accuracy import ERRORS, NDCG, fitted
 from srpca_dask import SRPCA, Ratings
 from srpca_dask.loaders import load_demo
-
-
-@cache
-def fitted(data_dir, name, share):
-    train, test = map(Ratings.from_frame, held_out(load_frame(data_dir, name), share))
-    return SRPCA().fit(train), train, test
 
 
 def rmse(predicted, frame):
@@ -31,17 +23,7 @@ def test_the_demo_ratings():
     assert model.similar_items(260, 3)["title"].str.contains("Star Wars").sum() >= 2
 
 
-@pytest.mark.parametrize(
-    ("name", "share", "metric", "target"),
-    [
-        ("ml-100k", 0.5, "nmae", 0.179),
-        ("ml-100k", 0.8, "nmae", 0.189),
-        ("ml-100k", 0.2, "rmse", 0.878),
-        ("ml-latest-small", 0.2, "rmse", 0.840),
-        ("movietweetings-100k", 0.2, "rmse", 1.535),
-        ("ml-1m", 0.1, "rmse", 0.824),
-    ],
-)
+@pytest.mark.parametrize(("name", "share", "metric", "target"), ERRORS)
 def test_the_default_method(data_dir, name, share, metric, target):
     model, _, test = fitted(data_dir, name, share)
     assert model.evaluate(test)[metric] <= target
@@ -53,9 +35,7 @@ def test_the_papers_method(data_dir, share, rank, target):
     assert SRPCA("paper", rank, tol=1e-3).fit(train).evaluate(test)["nmae"] <= target
 
 
-@pytest.mark.parametrize(
-    ("name", "target"), [("ml-100k", 0.362), ("ml-latest-small", 0.262), ("ml-1m", 0.368)]
-)
+@pytest.mark.parametrize(("name", "target"), NDCG.items())
 def test_lists_and_intervals(data_dir, name, target):
     model, train, test = fitted(data_dir, name, 0.2)
     assert model.evaluate_ranking(train, test, hit=4)["ndcg"] >= target

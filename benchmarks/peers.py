@@ -1,0 +1,170 @@
+"""Time, RMSE and memory beside the peers, on the same cores and the same ratings."""
+
+import time
+from collections.abc import Callable, Iterator
+from functools import partial
+from importlib.metadata import PackageNotFoundError, version
+from pathlib import Path
+from shutil import which
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_matrix
+
+from benchmarks import contestants, workload
+from benchmarks.measuring import CORES, Options, Target, family_peak_gb, isolated, show
+from benchmarks.real_data import held_out, load_frame
+from benchmarks.workload import Triplets
+
+Split = Callable[[], tuple[Triplets, Triplets]]
+
+
+class Entry(NamedTuple):
+    package: str
+    contestant: str
+    settings: str
+    iterations: int | None
+    shorter: tuple[int, ...] = ()
+    """Fewer iterations, each run once, for the plot."""
+
+
+class Result(NamedTuple):
+    seconds: float
+    rmse: float
+    peak_gb: float
+
+
+OURS = Entry("srpca-dask", "srpca", "defaults", None, (1, 2, 3))
+LARGE = [
+    OURS,
+    Entry("libmf", "libmf", "rank 16, 20 epochs, L2 0.025, centred", 20, (3, 6, 10)),
+    Entry("cmfrec", "cmfrec", "rank 16, 10 iterations, lambda 15", 10, (2, 5)),
+    Entry("pyspark", "spark", "ALS, rank 16, 10 iterations, reg 0.05, centred", 10, (3,)),
+]
+SMALL = [
+    OURS,
+    Entry("scikit-surprise", "surprise", "SVD, rank 100, 40 epochs, rate 0.01, reg 0.05", 40),
+    Entry("myfm", "myfm", "Gibbs sampling, rank 16, 200 samples", 200),
+]
+
+
+def fits(options: Options) -> Iterator[Target]:
+    split = partial(workload.train_and_test, workload.arrays(options))
+    results = _compare(LARGE, split, options.repeats)
+    ours = results[OURS]
+    yield Target("RMSE of a default fit", ours.rmse, 0.709)
+    for entry, share in zip(LARGE[1:], (0.6, 0.4, 0.15), strict=True):
+        if peer := results.get(entry):
+            yield Target(f"Time against {entry.package}", ours.seconds / peer.seconds, share)
+            yield Target(f"RMSE against {entry.package}", ours.rmse, round(peer.rmse, 4))
+    curves = {
+        entry.package: [*(isolated(_trial, entry, split, n) for n in entry.shorter), result]
+        for entry, result in results.items()
+    }
+    _plot(curves, options.plot)
+
+
+def movielens(options: Options) -> Iterator[Target]:
+    if options.data is None:
+        print("\nSkipped: give --data, a folder that holds ml-1m.")
+        return
+    results = _compare(SMALL, partial(_ml_1m, options.data), options.repeats)
+    yield Target("RMSE on ML-1M", results[OURS].rmse, 0.824)
+
+
+def lists(options: Options) -> Iterator[Target]:
+    path, seconds, rows = workload.arrays(options), {}, []
+    for package, trial in (("srpca-dask", _our_lists), ("implicit", _implicit_lists)):
+        if name := _installed(package):
+            seconds[package] = np.median(isolated(trial, path, options.repeats))
+        rows.append([name or package, f"{seconds[package]:.2f}" if name else "skipped"])
+    show(["Top 10 for every user", "Seconds"], rows)
+    if "implicit" in seconds:
+        yield Target("Lists: time against implicit", seconds["srpca-dask"] / seconds["implicit"], 1)
+
+
+def _installed(package: str) -> str | None:
+    try:
+        return (
+            None if package == "pyspark" and not which("java") else f"{package} {version(package)}"
+        )
+    except PackageNotFoundError:
+        return None
+
+
+def _compare(entries: list[Entry], split: Split, repeats: int) -> dict[Entry, Result]:
+    present = [entry for entry in entries if _installed(entry.package)]
+    # In turns, so that a slow spell of the machine does not fall on one contestant.
+    rounds = [[isolated(_trial, e, split, e.iterations) for e in present] for _ in range(repeats)]
+    results = {e: Result(*row) for e, row in zip(present, np.median(rounds, axis=0), strict=True)}
+
+    def row(entry: Entry) -> list[str]:
+        if entry not in results:
+            return [entry.package, "skipped: not installed", "", "", "", ""]
+        seconds, rmse, peak = results[entry]
+        figures = f"{seconds:.2f}", f"{results[OURS].seconds / seconds:.3f}", f"{rmse:.4f}"
+        return [str(_installed(entry.package)), entry.settings, *figures, f"{peak:.2f}"]
+
+    show(["Library", "Settings", "Seconds", "Ours / theirs", "RMSE", "Peak GB"], map(row, entries))
+    return results
+
+
+def _trial(entry: Entry, split: Split, iterations: int | None) -> Result:
+    train, test = split()
+    with getattr(contestants, entry.contestant)() as fit:
+        seconds, predict = _timed(fit, train, iterations)
+        peak = family_peak_gb()
+        predicted = np.clip(predict(test.user, test.item), train.rating.min(), train.rating.max())
+    return Result(seconds, float(np.sqrt(np.mean((predicted - test.rating) ** 2))), peak)
+
+
+def _timed(function: Callable[..., Any], *args: Any) -> tuple[float, Any]:
+    began = time.perf_counter()
+    result = function(*args)
+    return time.perf_counter() - began, result
+
+
+def _ml_1m(folder: Path) -> tuple[Triplets, Triplets]:
+    parts = held_out(load_frame(folder, "ml-1m"), 0.1)
+    train, test = (Triplets(*(part[name].to_numpy() for name in part)) for part in parts)
+    return train, test
+
+
+def _our_lists(path: Path, repeats: int) -> list[float]:
+    from srpca_dask import SRPCA
+
+    train = contestants.as_ratings(workload.train_and_test(path)[0])
+    model = SRPCA(progress=False).fit(train)
+    model.recommend(train, train.users[:1])
+    return [_timed(lambda: model.recommend_all(train, 10).compute())[0] for _ in range(repeats)]
+
+
+def _implicit_lists(path: Path, repeats: int) -> list[float]:
+    from implicit.cpu.als import AlternatingLeastSquares
+    from threadpoolctl import threadpool_limits
+
+    user, item, _ = workload.train_and_test(path)[0]
+    seen = csr_matrix((np.ones(len(user), np.float32), (user, item)))
+    with threadpool_limits(1, user_api="blas"):
+        model = AlternatingLeastSquares(32, iterations=5, num_threads=CORES, random_state=0)
+        model.fit(seen, show_progress=False)
+        everyone = np.arange(seen.shape[0])
+        return [_timed(model.recommend, everyone, seen, 10)[0] for _ in range(repeats)]
+
+
+def _plot(curves: dict[str, list[Result]], path: Path) -> None:
+    from matplotlib.figure import Figure
+
+    figure = Figure((7, 3.8), dpi=110, layout="constrained")
+    ax = figure.subplots()
+    for package, points in curves.items():
+        seconds, rmse, _ = zip(*points, strict=True)
+        ax.plot(seconds, rmse, "o-", label=package, linewidth=2.5 if package == OURS.package else 1)
+    ax.set(xscale="log", xlabel="Seconds to a fitted model", ylabel="Held-out RMSE")
+    ax.set_xticks([1, 2, 5, 10, 20, 50, 100], ["1", "2", "5", "10", "20", "50", "100"])
+    ax.set_title(f"Synthetic ratings on {CORES} cores; each point is a whole fit")
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.grid(alpha=0.25)
+    ax.legend(frameon=False)
+    figure.savefig(path)
+    print(f"\nThe plot is in {path}.")

@@ -1,0 +1,52 @@
+"""Runs the benchmarks, prints Markdown tables, and ends with each target, met or missed."""
+
+import sys
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import click
+
+from benchmarks import accuracy, big, kernel, peers, scaling, traffic
+from benchmarks.measuring import Options, machine, show
+
+SECTIONS = {
+    "accuracy": accuracy.accuracy,
+    "peers": peers.fits,
+    "ml-1m": peers.movielens,
+    "lists": peers.lists,
+    "growth": scaling.growth,
+    "ranks": scaling.ranks,
+    "workers": scaling.workers,
+    "writing": scaling.writing,
+    "startup": scaling.startup,
+    "many-items": big.many_items,
+    "traffic": traffic.traffic,
+    "kernel": kernel.kernel,
+    "200m": big.many_ratings,
+}
+_EXISTING = click.Path(exists=True, path_type=Path)
+
+
+@click.command(context_settings={"show_default": True})
+@click.argument("sections", nargs=-1, type=click.Choice(list(SECTIONS)))
+@click.option("--data", type=_EXISTING, help="A folder of unpacked data sets, such as ml-1m.")
+@click.option("--repeats", default=3, help="Times are medians of this many runs.")
+@click.option("--size", default=1.0, help="A share of the stated sizes, for a trial run.")
+@click.option("--arrays", type=_EXISTING, help="Your own .npz of user, item and rating for peers.")
+@click.option("--plot", type=Path, default="rmse-against-time.png", help="Where the plot goes.")
+def main(sections: tuple[str, ...], **given: Any) -> None:
+    """Run SECTIONS; by default all but 200m. Leave the machine alone meanwhile."""
+    print(machine())
+    targets = []
+    with TemporaryDirectory(prefix="srpca-bench-") as scratch:
+        for name in sections or [name for name in SECTIONS if name != "200m"]:
+            print(f"\n## {name}", flush=True)
+            targets += SECTIONS[name](Options(Path(scratch), **given))
+    print("\n## Targets")
+    show(["What", "Target", "Measured", ""], (target.row() for target in targets))
+    sys.exit(0 if all(target.met for target in targets) else 1)
+
+
+if __name__ == "__main__":
+    main()

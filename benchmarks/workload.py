@@ -1,0 +1,84 @@
+"""The synthetic ratings that speed is measured on, made once for each run."""
+
+from contextlib import ExitStack
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from benchmarks.measuring import Options
+from srpca_dask.blocks import columns_of, each_block
+from srpca_dask.loaders import make_ratings
+
+_FILE_RATINGS = 4_000_000
+
+
+class Shape(NamedTuple):
+    users: int
+    items: int
+    ratings: int
+
+    def times(self, factor: float) -> "Shape":
+        """More or fewer users and ratings, of the same items."""
+        return Shape(round(self.users * factor), self.items, round(self.ratings * factor))
+
+
+STANDARD = Shape(138_000, 27_000, 20_000_000)
+
+
+class Triplets(NamedTuple):
+    """IDs count from 0, as most peers need."""
+
+    user: np.ndarray
+    item: np.ndarray
+    rating: np.ndarray
+
+
+def arrays(options: Options) -> Path:
+    """Return a file of shuffled user, item and rating arrays."""
+    path = options.arrays or options.scratch / "arrays.npz"
+    if not path.exists():
+        frame = make_ratings(*STANDARD.times(options.size)).to_frame()
+        order = np.random.default_rng(0).permutation(len(frame))
+        kinds = {"user": np.int32, "item": np.int32, "rating": np.float32}
+        np.savez(path, **{name: frame[name].to_numpy(kind)[order] for name, kind in kinds.items()})
+    return path
+
+
+def train_and_test(path: Path) -> tuple[Triplets, Triplets]:
+    """The last tenth is held out."""
+    with np.load(path) as file:
+        columns = [file[name] for name in Triplets._fields]
+    cut = len(columns[0]) * 9 // 10
+    return Triplets(*(part[:cut] for part in columns)), Triplets(*(part[cut:] for part in columns))
+
+
+def store(options: Options, shape: Shape) -> Path:
+    path = options.scratch / f"{shape.users}-{shape.ratings}.zarr"
+    if not path.exists():
+        make_ratings(*shape).to_zarr(path)
+    return path
+
+
+def parquet(options: Options, shape: Shape) -> Path:
+    """Write a folder in which each user's ratings are scattered over all the files."""
+    folder = options.scratch / f"{shape.users}-{shape.ratings}.parquet"
+    if folder.exists():
+        return folder
+    folder.mkdir()
+    schema = pa.schema({"user": pa.int64(), "item": pa.int64(), "rating": pa.float32()})
+    random = np.random.default_rng(0)
+    with ExitStack() as stack:
+        files = [
+            stack.enter_context(pq.ParquetWriter(folder / f"part-{k:03}.parquet", schema))
+            for k in range(-(-shape.ratings // _FILE_RATINGS))
+        ]
+        for lazy, columns in each_block(make_ratings(*shape).array):
+            block = lazy.compute()
+            rows = pa.table([columns_of(block) + columns.start, block.indices, block.data], schema)
+            shares = np.array_split(random.permutation(len(rows)), len(files))
+            for file, share in zip(files, shares, strict=True):
+                file.write_table(rows.take(share))
+    return folder
