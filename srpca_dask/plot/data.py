@@ -67,6 +67,7 @@ def long_tail(ratings: Ratings, ax: "Axes | None" = None, *, of: str = "items") 
     style = {"color": "C0", "fill": True, "baseline": 0.7}
     ax.stairs(heights, edges, alpha=0.3, **style)
     ax.stairs(heights[:shaded], edges[: shaded + 1], label=note, **style)
+    ax.stairs(heights, edges, color="C0", baseline=None)  # the peak is narrower than a pixel
     ax.set(yscale="log", ylim=(0.7, max(2 * counts[0], 12)), ylabel="Ratings")
     ax.set(title=f"The long tail of the {of}", xlabel=f"{of.capitalize()}, most ratings first")
     ax.locator_params("x", integer=True, nbins=5)

@@ -46,7 +46,7 @@ def error_by_activity(model: SRPCA, test: Ratings, ax: "Axes | None" = None) -> 
 
     ax = axes_for(ax)
     bars = ax.bar(np.arange(len(groups)), errors, color="C0")
-    ax.bar_label(bars, fmt="%.2f", padding=-14, color="white", fontsize="small")
+    ax.bar_label(bars, fmt="%.2f", label_type="center", color="white", fontsize="small")
     ax.axhline(overall**0.5, color="C1", linestyle="--", label=f"All users: {overall**0.5:.3f}")
     ax.set_xticks(np.arange(len(groups)), names, rotation=35, ha="right", rotation_mode="anchor")
     ax.margins(y=0.2)
