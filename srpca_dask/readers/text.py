@@ -10,7 +10,7 @@ from itertools import islice, pairwise
 
 import pyarrow as pa
 
-from srpca_dask.limits import MAX_LINE_BYTES
+from srpca_dask.limits import MAX_COLUMNS, MAX_LINE_BYTES
 from srpca_dask.readers.decoding import detect_encoding, is_multibyte, open_text, to_utf8
 from srpca_dask.readers.dialect import SEPARATORS, Dialect, sniff
 from srpca_dask.readers.files import BLOCK_BYTES, InputFile, skip
@@ -23,7 +23,6 @@ from srpca_dask.readers.values import BadRow, flat
 
 _HEAD_BYTES = 2**16
 _HEAD_LINES = 40
-_MAX_COLUMNS = 1_000_000
 _PART_BYTES = 64 * 2**20
 _TOTALS = re.compile(r"(?i)(grand |sub)?totals?:?")
 
@@ -37,13 +36,13 @@ def text_table(file: InputFile, options: Options, needed: int) -> Table | None:
     dialect = sniff(utf8.decode(), options, needed)
     if dialect is None:
         return None
-    if dialect.width > _MAX_COLUMNS:
+    if dialect.width > MAX_COLUMNS:
         raise ValueError(
-            f"{file} has {dialect.width:,} columns; the limit is {_MAX_COLUMNS:,}. Write one "
+            f"{file} has {dialect.width:,} columns; the limit is {MAX_COLUMNS:,}. Write one "
             "rating on each line."
         )
     body = b"".join(utf8.splitlines(keepends=True)[dialect.skip :])
-    most = min(SAMPLE_ROWS, 2 * _MAX_COLUMNS // dialect.width)
+    most = min(SAMPLE_ROWS, 2 * MAX_COLUMNS // dialect.width)
     rows = [row for _, row in islice(records(body.decode(), dialect.sep), most)]
     rows = [row + [""] * (dialect.width - len(row)) for row in rows]
     sample = [pa.array([row[at] for row in rows], pa.string()) for at in range(dialect.width)]
