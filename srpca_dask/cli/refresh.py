@@ -1,0 +1,122 @@
+"""``srpca refresh`` and ``srpca rollback``."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from srpca_dask.cli import messages, options
+from srpca_dask.cli.options import Given
+
+if TYPE_CHECKING:
+    from srpca_dask.refresh.job import Outcome
+    from srpca_dask.stores.versions import Versions
+
+_REFUSED, _BUSY = 3, 4
+
+
+@click.command(context_settings={"show_default": True})
+@click.argument("ratings")
+@click.argument("directory")
+@click.option(
+    "--max-shrink",
+    type=click.FloatRange(0, 1),
+    default=0.02,
+    metavar="SHARE",
+    help="Refuse if the number of ratings has fallen by more than this.",
+)
+@click.option(
+    "--max-loss",
+    type=click.FloatRange(0),
+    default=0.03,
+    metavar="SHARE",
+    help="Refuse if the validation RMSE, relative to the mean rating's, has risen by more than "
+    "this and sampling noise.",
+)
+@click.option("--force", is_flag=True, help="Publish even what is refused or unchanged.")
+@click.option("--keep", type=click.IntRange(1), default=7, metavar="N", help="Versions to keep.")
+@options.list_options
+@options.model_options
+@options.reader_options
+@options.cluster_options
+@options.json_option
+def refresh(
+    ratings: str,
+    directory: str,
+    listing: Given,
+    settings: Given,
+    reading: Given,
+    as_json: bool,
+    **policy: Any,
+) -> None:
+    """Publish a checked model and every user's list as a new version in DIRECTORY.
+
+    RATINGS holds all ratings, not only the new ones. Readers open DIRECTORY/current, which is
+    switched in one step.
+
+    The exit code is 0 if a version was published or there was nothing to do, 3 if the ratings
+    were refused, and 4 if another run is working in DIRECTORY.
+    """
+    from srpca_dask.refresh import inputs, job
+
+    paths = [ratings, *([reading["titles"]] if "titles" in reading else [])]
+    source = inputs.Input(paths, reading, lambda: options.open_ratings(ratings, reading))
+    listing = options.list_settings(listing)
+    with _versions_in(directory) as versions:
+        outcome = job.refresh(source, versions, settings, listing, job.Policy(**policy))
+    _explain(outcome)
+    result: dict[str, Any] = {"status": outcome.status, "version": outcome.version}
+    if as_json:
+        result |= {"reasons": outcome.reasons, "report": outcome.report}
+    elif outcome.status == "published":
+        result |= _headlines(outcome.report)
+    messages.report(result, as_json)
+    if outcome.status == "refused":
+        raise click.exceptions.Exit(_REFUSED)
+
+
+@click.command()
+@click.argument("directory")
+@click.option("--to", metavar="VERSION", help="A version's number.  [default: the one before]")
+@options.json_option
+def rollback(directory: str, to: str | None, as_json: bool) -> None:
+    """Make an earlier version in DIRECTORY the current one, or with --to any that is kept.
+
+    Later runs of refresh go on from it, and do not publish again the ratings that were rolled
+    back. The exit code is 4 if another run is working in DIRECTORY.
+    """
+    with _versions_in(directory) as versions:
+        version = versions.roll_back(to)
+    messages.report({"version": version.name, "versions": versions.names()}, as_json)
+
+
+@contextmanager
+def _versions_in(directory: str) -> Iterator["Versions"]:
+    from srpca_dask.stores.versions import BusyError, Versions
+
+    try:
+        yield Versions(directory)
+    except BusyError as error:
+        failure = click.ClickException(messages.printable(error))
+        failure.exit_code = _BUSY
+        raise failure from error
+
+
+def _explain(outcome: "Outcome") -> None:
+    label = {"refused": "Refused", "published": "Forced"}.get(outcome.status, "Nothing to do")
+    for reason in outcome.reasons:
+        messages.logger.info("%s: %s", label, reason)
+    if outcome.status == "refused":
+        messages.logger.info("Nothing was published. If the change is meant, pass --force.")
+
+
+def _headlines(report: dict[str, Any]) -> dict[str, Any]:
+    metrics = report["metrics"] | (report["metrics"]["ranking"] or {})
+    shown = ("nmae", "rmse", "baseline_rmse", "ndcg", "popularity_ndcg")
+    return {
+        **report["counts"],
+        "start": report["fits"]["start"],
+        **{name: metrics.get(name) for name in shown},
+        "seconds": report["seconds"]["total"],
+    }

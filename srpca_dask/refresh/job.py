@@ -1,0 +1,200 @@
+"""One run of the refresh, from the input files to a new current version."""
+
+import logging
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from srpca_dask import __version__, checks
+from srpca_dask.estimator import SRPCA
+from srpca_dask.ratings import Ratings
+from srpca_dask.refresh import gates, inputs, validation
+from srpca_dask.refresh import report as files
+from srpca_dask.refresh.report import Report
+from srpca_dask.stores.versions import Versions
+from srpca_dask.writers import write_table
+
+logger = logging.getLogger(__name__)
+
+
+class Policy(NamedTuple):
+    max_shrink: float
+    max_loss: float
+    keep: int
+    force: bool
+
+
+class Outcome(NamedTuple):
+    status: str
+    """"published", "unchanged", "rolled_back" or "refused"."""
+    reasons: list[str]
+    report: Report
+    """The current version's, or as much as a refused run had found out."""
+    version: str | None = None
+    """The version that is current after the run."""
+
+
+def refresh(
+    source: inputs.Input,
+    versions: Versions,
+    params: dict[str, Any],
+    listing: dict[str, Any],
+    policy: Policy,
+) -> Outcome:
+    """Publish a new version, unless nothing has changed or a gate objects.
+
+    `params` are arguments of `SRPCA`, and `listing` those of its ``recommend_all``.
+    """
+    checks.number("max_shrink", policy.max_shrink, 0)
+    checks.number("max_loss", policy.max_loss, 0)
+    source.check_apart_from(versions.directory)
+    run = _Run(versions, params, listing, policy, inputs.settings_of(params, listing))
+    with versions.lock():
+        outcome = run.all_stages(source)
+        if outcome.status != "refused":
+            versions.prune(policy.keep)
+        current = versions.current()
+    return outcome._replace(version=None if current is None else current.name)
+
+
+@dataclass
+class _Run:
+    versions: Versions
+    params: dict[str, Any]
+    listing: dict[str, Any]
+    policy: Policy
+    settings: dict[str, Any]
+    seconds: dict[str, float] = field(default_factory=dict)
+
+    def all_stages(self, source: inputs.Input) -> Outcome:
+        began, current = time.perf_counter(), self.versions.current()
+        before = self._report_of(current)
+        with self._stage("fingerprint"):
+            fingerprint = source.fingerprint()
+        if done := self._done_already(current, "fingerprint", fingerprint):
+            return done
+        with self._stage("read"):
+            ratings = source.read()
+            digest = inputs.digest(ratings)
+        if done := self._done_already(current, "digest", digest):
+            return done
+
+        read = {"description": ratings.description, "fingerprint": fingerprint, "digest": digest}
+        counts = {name: getattr(ratings, name) for name in ("n_ratings", "n_users", "n_items")}
+        report: Report = {
+            "created": datetime.now(UTC).isoformat(timespec="seconds"),
+            "srpca_dask": __version__,
+            "previous": current and current.name,
+            "input": read,
+            "settings": self.settings,
+            "gates": {"max_shrink": self.policy.max_shrink, "max_loss": self.policy.max_loss},
+            "counts": counts,
+            "seconds": self.seconds,
+        }
+        objections = []
+        if before is not None:
+            last = before["counts"]["n_ratings"]
+            objections = gates.check_count(ratings.n_ratings, last, self.policy.max_shrink)
+        if objections and not self.policy.force:
+            return Outcome("refused", objections, report)
+
+        with self._stage("validate"):
+            checked = self._validate(ratings, current, before, report)
+        objections += self._check_quality(report["metrics"], before)
+        if objections and not self.policy.force:
+            return Outcome("refused", objections, report)
+        report["overridden"] = objections
+
+        with self._stage("fit"):
+            model = validation.fit(self.params, ratings, checked)
+            report["fits"]["model"] = _describe(model)
+        with self.versions.stage() as staged:
+            with self._stage("save"):
+                checked.save(staged / files.VALIDATION_MODEL)
+                model.save(staged / files.MODEL)
+            with self._stage("lists"):
+                lists = model.recommend_all(ratings, **self.listing)
+                counts["n_recommendations"] = write_table(lists, staged / files.LISTS)
+            self.seconds["total"] = round(time.perf_counter() - began, 3)
+            files.write_report(staged, report)
+            version = self.versions.publish(staged)
+        logger.info("Version %s is now current.", version.name)
+        return Outcome("published", objections, files.read_report(version))
+
+    def _report_of(self, version: Path | None) -> Report | None:
+        try:
+            return None if version is None else files.read_report(version)
+        except files.DamagedReportError:
+            if self.policy.force:
+                return None
+            raise
+
+    def _done_already(self, current: Path | None, key: str, value: str) -> Outcome | None:
+        """Look for this input in the current version, and in those rolled back on the way to it."""
+        if current is None or self.policy.force:
+            return None
+        names = self.versions.names()
+        for name in names[names.index(current.name) :]:
+            with suppress(files.DamagedReportError):
+                report = files.read_report(current.with_name(name))
+                if report["input"][key] != value or report["settings"] != self.settings:
+                    continue
+                same = f"The ratings and settings are those of version {name}"
+                if name != current.name:
+                    reason = f"{same}, which was rolled back. Pass --force to publish them again."
+                    return Outcome("rolled_back", [reason], files.read_report(current))
+                if not files.is_whole(current):
+                    return None
+                return Outcome("unchanged", [f"{same}."], report)
+        return None
+
+    def _validate(
+        self, ratings: Ratings, current: Path | None, before: Report | None, report: Report
+    ) -> SRPCA:
+        """Fit the validation model, and add its fit and its metrics to the report."""
+        train, held_out = validation.split(ratings)
+        cold: str | None = "there is no earlier version"
+        if current is not None and before is not None:
+            cold = validation.why_cold(before, self.settings, ratings.n_ratings)
+            at_cold_start = before["fits"]["n_ratings_at_cold_start"]
+            if not cold:
+                try:
+                    model = validation.fit_warm(self.params, train, current)
+                except (ValueError, FileNotFoundError) as error:
+                    cold = f"the warm start failed ({error})"
+                else:
+                    metrics = validation.score_ratings(model, held_out)
+                    if self._check_quality(metrics, before):
+                        cold = "the warm start scored badly"
+        if cold:
+            logger.info("Starting cold: %s.", cold)
+            model, at_cold_start = validation.fit(self.params, train), ratings.n_ratings
+            metrics = validation.score_ratings(model, held_out)
+        report["fits"] = {
+            "start": "cold" if cold else "warm",
+            "why_cold": cold,
+            "n_ratings_at_cold_start": at_cold_start,
+            "validation_model": _describe(model),
+        }
+        ranking = validation.score_lists(model, train, held_out, self.listing)
+        report["metrics"] = metrics | {"ranking": ranking}
+        return model
+
+    def _check_quality(self, metrics: gates.Metrics, before: Report | None) -> list[str]:
+        last = None if before is None else before["metrics"]
+        return gates.check_quality(metrics, last, self.policy.max_loss)
+
+    @contextmanager
+    def _stage(self, name: str) -> Iterator[None]:
+        began = time.perf_counter()
+        yield
+        self.seconds[name] = round(time.perf_counter() - began, 3)
+        logger.info("Stage %s took %.1f s.", name, self.seconds[name])
+
+
+def _describe(model: SRPCA) -> dict[str, Any]:
+    return {"rank": model.rank_, "iterations": model.n_iter_, "stopped": model.stopped_}
