@@ -8,8 +8,9 @@ import dask.array as da
 import numpy as np
 
 from srpca_dask import checks
-from srpca_dask.dense_blocks import Columns, fill, in_own_units, observe, standard_factors
+from srpca_dask.dense_blocks import Columns, bridge, fill, in_own_units, observe, standard_factors
 from srpca_dask.dense_kinds import labels, like, to_numbers
+from srpca_dask.dense_rank import choose_rank
 from srpca_dask.methods.run import run_method
 from srpca_dask.settings import check_settings
 
@@ -39,7 +40,8 @@ def complete(
     matrix : ndarray, masked array, pandas.DataFrame or dask.array.Array
         NaN, NA and masked entries are missing. It is not changed.
     rank : int, optional
-        The number of components. By default it is chosen from the matrix.
+        The number of components. By default it is chosen from the matrix, which may take
+        several fits. For ``"bayes"`` it is a ceiling.
     method : {"paper", "fast", "bayes"}
         The paper's Algorithm 1, its Algorithm 2, or this project's Bayesian extension.
     tol : float, optional
@@ -83,9 +85,17 @@ def complete(
     ordered = settings.smoothing[1] > 0
     observed = observe(numbers)
     _check_columns(matrix, observed.columns, ordered)
+    if settings.rank is None and method != "bayes":
+        settings = settings._replace(rank=choose_rank(observed, settings))
     fitted = run_method(observed.array, observed.block_counts, settings, for_lists=False).fitted
     left, right = standard_factors(fitted)
-    filled = fill(numbers, left, in_own_units(right, observed.columns, ordered), keep_observed)
+    right = in_own_units(right, observed.columns)
+    # The filter fills a few empty rows, but not a long run of them, and never an empty column.
+    if settings.smoothing[0]:
+        bridge(left, fitted.items.counts, longer_than=2 * settings.smoothing[0])
+    if ordered:
+        bridge(right, observed.columns.counts, longer_than=0)
+    filled = fill(numbers, left, right, keep_observed)
     return filled if isinstance(filled, da.Array) else like(matrix, filled, keep_observed)
 
 

@@ -86,17 +86,21 @@ def standard_factors(fitted: Fitted) -> tuple[np.ndarray, np.ndarray]:
     return np.c_[P, np.ones(len(P))], right
 
 
-def in_own_units(right: np.ndarray, columns: Columns, ordered: bool) -> np.ndarray:
-    """Undo eq. 12. Empty columns lie between their neighbours if ``ordered``, else at the mean."""
+def in_own_units(right: np.ndarray, columns: Columns) -> np.ndarray:
+    """Undo eq. 12. An empty column takes the mean of the whole matrix."""
+    overall = columns.mean @ (columns.counts / columns.counts.sum())
     right = right * columns.deviation[:, None]
-    right[:, -1] += columns.mean
-    empty, others = np.flatnonzero(columns.counts == 0), np.flatnonzero(columns.counts)
-    if ordered:
-        for factor in right.T:
-            factor[empty] = np.interp(empty, others, factor[others])
-    else:
-        right[empty, -1] = columns.mean @ (columns.counts / columns.counts.sum())
+    right[:, -1] += np.where(columns.counts > 0, columns.mean, overall)
     return right
+
+
+def bridge(factors: np.ndarray, counts: np.ndarray, longer_than: float) -> None:
+    """Draw straight lines, in place, across the longer runs of rows that have no entries."""
+    empty, others = np.flatnonzero(counts == 0), np.flatnonzero(counts)
+    runs = np.diff(np.r_[-1, others, len(counts)]) - 1
+    empty = empty[runs[np.searchsorted(others, empty)] > longer_than]
+    for factor in factors.T:
+        factor[empty] = np.interp(empty, others, factor[others])
 
 
 def fill(numbers: Any, left: np.ndarray, right: np.ndarray, keep_observed: bool) -> Any:
@@ -113,7 +117,9 @@ def fill(numbers: Any, left: np.ndarray, right: np.ndarray, keep_observed: bool)
     filled, step = np.empty(numbers.shape, dtype), max(1, _BLOCK_CELLS // len(right))
     for at in range(0, len(left), step):
         rows = slice(at, at + step)
-        filled[rows] = _fill(left[rows], right, numbers[rows] if keep_observed else None, kind=dtype)
+        filled[rows] = _fill(
+            left[rows], right, numbers[rows] if keep_observed else None, kind=dtype
+        )
     return filled
 
 

@@ -70,14 +70,19 @@ class Paper:
         alpha = 0.0 if threshold is not None and np.sqrt(error) <= threshold else 1.0  # eq. 21
         following = smooth_P @ totals["smooth_UU"] + SU if alpha else P @ totals["UU"]  # eq. 14, 19
 
-        # Lemma 1 does not hold under smoothing, so the best iterate may not be the last.
-        best = {"best": P, "best_error": np.array(error)} if error < state["best_error"] else {}
+        # Lemma 1 needs U of full rank, so the best iterate may not be the last. Smoothing gives
+        # up observed error on purpose: there the least error marks no better iterate.
+        better = down or along or error < state["best_error"]
+        best = {"best": P, "best_error": np.array(error)} if better else {}
         record = {"error": error} if threshold is None else {"error": error, "alpha": alpha}
         return state | best | {"P": following}, record
 
     def converged(self, history: Sequence[Record]) -> bool:
-        """Line 16."""
-        return len(history) > 1 and history[-2]["error"] - history[-1]["error"] <= self.tol
+        """Line 16. Under smoothing the error may rise while the estimate still improves."""
+        if len(history) < 2:
+            return False
+        gain = history[-2]["error"] - history[-1]["error"]
+        return (abs(gain) if any(self.options.smoothing) else gain) <= self.tol
 
     def finish(self, state: State) -> Fitted:
         P, scale = state["best"], self.census.scale
