@@ -13,7 +13,11 @@ if TYPE_CHECKING:
     from srpca_dask.refresh.job import Outcome
     from srpca_dask.stores.versions import Versions
 
-_REFUSED, _BUSY = 3, 4
+_REFUSED = 3
+
+
+class _Busy(click.ClickException):
+    exit_code = 4
 
 
 @click.command(context_settings={"show_default": True})
@@ -98,9 +102,7 @@ def _versions_in(directory: str) -> Iterator["Versions"]:
     try:
         yield Versions(directory)
     except BusyError as error:
-        failure = click.ClickException(messages.printable(error))
-        failure.exit_code = _BUSY
-        raise failure from error
+        raise _Busy(messages.printable(error)) from error
 
 
 def _explain(outcome: "Outcome") -> None:
