@@ -1,0 +1,199 @@
+import subprocess
+import sys
+from io import BytesIO
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib import pyplot
+from matplotlib.figure import Figure
+
+from srpca_dask import SRPCA, Ratings, plot
+from tests.samples import from_rows, make_frame, rechunked
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
+
+
+@pytest.fixture(autouse=True)
+def no_windows():
+    pyplot.switch_backend("agg")
+    yield
+    pyplot.close("all")
+
+
+@pytest.fixture(scope="module")
+def ratings():
+    frame = make_frame()
+    uneven = frame[frame["item"] - 1000 <= frame["user"]]
+    titles = {item: f"$\\bad{{ {item} $ film" for item in range(1001, 1080)}
+    return rechunked(Ratings.from_frame(uneven), 11).with_titles(titles)
+
+
+@pytest.fixture(scope="module")
+def held_out(ratings):
+    return ratings.split(0.3)[1]
+
+
+@pytest.fixture(scope="module")
+def model(ratings):
+    return SRPCA(rank=3).fit(ratings.split(0.3)[0])
+
+
+PLOTS = {
+    "rating_histogram": lambda model, ratings, ax: plot.rating_histogram(ratings, ax),
+    "long_tail": lambda model, ratings, ax: plot.long_tail(ratings, ax),
+    "density": lambda model, ratings, ax: plot.density(ratings, ax),
+    "convergence": lambda model, ratings, ax: plot.convergence(model, ax),
+    "error_by_activity": plot.error_by_activity,
+    "calibration": plot.calibration,
+    "item_map": lambda model, ratings, ax: plot.item_map(model, ax),
+}
+
+
+def heights(ax):
+    return [bar.get_height() for bar in ax.patches]
+
+
+def shown_labels(ax):
+    ax.figure.canvas.draw()
+    return [text for text in ax.texts if text.get_visible()]
+
+
+@pytest.mark.parametrize("name", plot.__all__)
+def test_draws_on_the_axes_given_or_on_a_new_figure(name, model, held_out):
+    ax = Figure().subplots()
+    assert PLOTS[name](model, held_out, ax) is ax
+    assert ax.has_data() and not pyplot.get_fignums()
+    ax.figure.savefig(BytesIO(), format="svg")
+    assert PLOTS[name](model, held_out, None).figure is pyplot.gcf()
+
+
+@pytest.mark.parametrize("method", ["bayes", "paper"])
+def test_a_single_rating_can_be_drawn(method):
+    one = from_rows([("ann", "$x^$", 3)])
+    model = SRPCA(method).fit(one)
+    for draw in PLOTS.values():
+        ax = draw(model, one, None)
+        ax.figure.canvas.draw()
+        assert np.isfinite(ax.axis()).all()
+
+
+def test_the_histogram_shows_the_counts(ratings):
+    expected = ratings.to_frame()["rating"].value_counts().sort_index()
+    assert heights(plot.rating_histogram(ratings)) == expected.tolist()
+    assert len(heights(plot.rating_histogram(ratings, bins=3))) == 3
+
+
+@pytest.mark.parametrize("side", ["user", "item"])
+def test_the_long_tail_shows_the_counts_and_who_holds_half(ratings, side):
+    counts = ratings.to_frame()[side].value_counts()
+    ax = plot.long_tail(ratings, of=f"{side}s")
+    assert ax.patches[0].get_data().values.tolist() == counts.tolist()
+    head = (counts.cumsum() < counts.sum() / 2).sum() + 1
+    assert ax.get_legend().texts[0].get_text().startswith(f"{head} of {len(counts)} {side}s")
+
+
+@pytest.mark.parametrize("bins", [1, 7, 1000])
+def test_density_is_the_share_rated_in_the_sorted_matrix(ratings, bins):
+    rated = ratings.to_frame().pivot(index="item", columns="user", values="rating").notna()
+    order = [np.argsort(-rated.sum(axis=axis).to_numpy(), kind="stable") for axis in (1, 0)]
+    rated = rated.to_numpy()[np.ix_(*order)]
+    mesh = plot.density(ratings, bins=bins).collections[0]
+    corners, shares = mesh.get_coordinates().astype(int), mesh.get_array().filled(0)
+    assert shares.shape == tuple(np.minimum(bins, rated.shape))
+    for row, column in np.ndindex(shares.shape):
+        (left, top), (right, bottom) = corners[row, column], corners[row + 1, column + 1]
+        assert shares[row, column] == rated[top:bottom, left:right].mean()
+
+
+def test_convergence_shows_the_history(model):
+    (line,) = plot.convergence(model).lines
+    np.testing.assert_array_equal(line.get_xydata(), model.history_[["iteration", "error"]])
+
+
+def test_error_is_grouped_by_ratings_in_training_and_counts_new_users(ratings, model, held_out):
+    frame = pd.concat([held_out.to_frame(), pd.DataFrame([{"user": -5, "item": 7, "rating": 1}])])
+    frame = model.predict_frame(frame.reset_index(drop=True))
+    activity = frame["user"].map(ratings.split(0.3)[0].user_counts()).fillna(0)
+    groups = [int(count).bit_length() for count in activity]
+    expected = ((frame["prediction"] - frame["rating"]) ** 2).groupby(groups).mean() ** 0.5
+    ax = plot.error_by_activity(model, rechunked(Ratings.from_frame(frame), 25))
+    np.testing.assert_allclose(heights(ax), expected, rtol=1e-5)
+    assert [tick.get_text() for tick in ax.get_xticklabels()][:4] == ["0", "1", "2-3", "4-7"]
+
+
+def test_calibration_shows_the_mean_rating_at_each_prediction(model, held_out):
+    frame = model.predict_frame(held_out.to_frame())
+    groups = pd.cut(frame["prediction"], np.linspace(1, 5, 19), include_lowest=True)
+    expected = frame.groupby(groups, observed=True)[["prediction", "rating"]].mean()
+    drawn = plot.calibration(model, held_out).lines[0].get_xydata().astype(float)
+    np.testing.assert_allclose(drawn, expected, rtol=1e-5)
+
+
+def test_calibration_of_intervals_agrees_with_evaluate(model, held_out):
+    promised, inside = plot.calibration(model, held_out, of="intervals").lines[0].get_data()
+    coverage = model.evaluate(held_out)["interval_coverage"]
+    assert np.interp(90, promised, inside) == pytest.approx(100 * coverage)
+
+
+def test_a_cluster_draws_the_same(model, held_out, request):
+    def drawn():
+        cells = plot.density(held_out).collections[0].get_array().filled(0)
+        return [*cells.flat, *heights(plot.error_by_activity(model, held_out))]
+
+    on_threads = drawn()
+    request.getfixturevalue("client")
+    np.testing.assert_allclose(drawn(), on_threads)
+
+
+def test_labels_never_overlap_whatever_the_size_or_zoom(model):
+    ax = plot.item_map(model, labels=30)
+    for size, zoom in [((9, 6), 1), ((4, 3), 1), ((9, 6), 0.5)]:
+        ax.figure.set_size_inches(size)
+        ax.axis(np.multiply(ax.axis(), zoom))
+        boxes = [text.get_window_extent() for text in shown_labels(ax)]
+        assert 3 <= len(boxes) <= 30
+        assert not any(one.overlaps(other) for one, other in combinations(boxes, 2))
+        assert all(ax.bbox.count_contains(box.corners()) == 4 for box in boxes)
+
+
+def test_labels_are_titles_as_typed_or_else_ids(model):
+    ax = plot.item_map(model)
+    assert {"1000", "$\\bad{ 1001 $ film"} <= {text.get_text() for text in ax.texts}
+    assert not shown_labels(plot.item_map(model, labels=0))
+
+
+def test_the_map_parts_two_audiences():
+    frame = make_frame()
+    apart = Ratings.from_frame(frame[frame["user"] % 2 == frame["item"] % 2])
+    texts = plot.item_map(SRPCA(rank=2).fit(apart)).texts
+    odd = np.array([int(text.get_text()) % 2 for text in texts])
+    points = np.array([text.xy for text in texts])
+    distances = np.linalg.norm(points[:, None] - points, axis=2) + np.diag(np.full(80, np.inf))
+    assert np.mean(odd[distances.argmin(axis=1)] == odd) > 0.9
+
+
+def test_bad_arguments_name_the_remedy_and_leave_no_figure(ratings, model):
+    paper = SRPCA("paper").fit(ratings)
+    for message, call in {
+        "must be Ratings": lambda: plot.density(make_frame()),
+        "must be an SRPCA": lambda: plot.calibration(ratings, model),
+        "not fitted": lambda: plot.convergence(SRPCA()),
+        "one matplotlib Axes": lambda: plot.density(ratings, 50),
+        "bins=0": lambda: plot.density(ratings, bins=0),
+        "'items', 'users'": lambda: plot.long_tail(ratings, of="films"),
+        "labels=-1": lambda: plot.item_map(model, labels=-1),
+        "method='bayes'": lambda: plot.calibration(paper, ratings, of="intervals"),
+    }.items():
+        with pytest.raises(ValueError, match=message):
+            call()
+    assert not pyplot.get_fignums()
+
+
+def test_without_matplotlib_the_error_names_the_extra():
+    code = "import sys; sys.modules['matplotlib'] = None\n"
+    code += "from srpca_dask import plot; plot.item_map(None)"
+    failed = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert "OSError: Plots need matplotlib" in failed.stderr
+    assert "srpca-dask[plot]" in failed.stderr
