@@ -1,18 +1,24 @@
 """From ``Ratings`` to a ``Model``: warm starts by ID, and checkpoints tied to their data."""
 
 import hashlib
+import logging
 
 import numpy as np
 
 from srpca_dask import summaries
 from srpca_dask.engine.checkpoint import Checkpoint
 from srpca_dask.ids import titles_for
+from srpca_dask.limits import MAX_BAYES_RANK
 from srpca_dask.methods.fitted import Fitted
 from srpca_dask.methods.run import run_method
 from srpca_dask.model import Model
 from srpca_dask.ratings import Ratings
 from srpca_dask.settings import Settings
 from srpca_dask.stores import StorePath
+
+logger = logging.getLogger(__name__)
+
+_USEFUL_SIGNAL = 2e-3  # dimensions that the prior has switched off stay well below this
 
 
 def fit_model(
@@ -23,11 +29,20 @@ def fit_model(
     fitted, history, stopped = run_method(
         ratings.array, ratings.block_counts, settings, earlier=earlier, checkpoint=saver
     )
+    if settings.method == "bayes" and stopped == "converged":
+        _advise_on_rank(fitted)
     titles = ratings.titles
     if titles is None and warm is not None:
         titles = warm.titles
     titles = None if titles is None else titles_for(ratings.items, titles)
     return Model(settings.method, fitted, ratings.users, ratings.items, titles, history, stopped)
+
+
+def _advise_on_rank(fitted: Fitted) -> None:
+    room = min(len(fitted.users.counts), len(fitted.items.counts), MAX_BAYES_RANK)
+    if 2 * fitted.rank <= room and fitted.weakest_signal() > _USEFUL_SIGNAL:
+        advice = "Every dimension of rank %d is in use. Rank %d is slower, and may predict better."
+        logger.info(advice, fitted.rank, 2 * fitted.rank)
 
 
 def _carry_over(warm: Model, ratings: Ratings, settings: Settings) -> Fitted:

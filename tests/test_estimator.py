@@ -12,6 +12,7 @@ from sklearn.base import clone
 
 from srpca_dask import SRPCA, Ratings
 from srpca_dask.methods import bayes
+from srpca_dask.loaders import make_ratings
 from tests.samples import from_rows, make_frame, rechunked
 
 FRAME = make_frame()
@@ -247,3 +248,10 @@ def test_blas_is_limited_inside_tasks_and_restored(ratings, monkeypatch):
     with threadpoolctl.threadpool_limits(2, "blas"):
         SRPCA(max_iter=1).fit(ratings)
         assert (inside, threads()) == ({1}, {2})
+
+
+@pytest.mark.parametrize(("rank", "advised"), [(2, True), (16, False)])
+def test_a_higher_rank_is_advised_only_when_the_ratings_need_it(caplog, rank, advised):
+    with caplog.at_level("INFO", "srpca_dask"):
+        SRPCA(rank=rank).fit(make_ratings(1000, 300, 100_000, rank=4))
+    assert (f"Rank {2 * rank} is slower" in caplog.text) == advised

@@ -8,6 +8,8 @@ from srpca_dask.methods.census import Scale
 from srpca_dask.methods.pattern import Pattern
 from srpca_dask.methods.priors import Prior
 
+_SAMPLE = 20_000  # rows that give a covariance well enough
+
 
 @dataclass(frozen=True)
 class Side:
@@ -40,3 +42,12 @@ class Fitted:
     @property
     def rank(self) -> int:
         return self.items.posterior.shape[2] - 1
+
+    def weakest_signal(self) -> float:
+        """Return the variance that the least useful dimension explains, over the noise."""
+        spreads = []
+        for side in (self.users, self.items):
+            step = -(-len(side.counts) // _SAMPLE)
+            means, weights = side.posterior[:-1:step, 0, :-1], side.counts[::step] + 1e-9
+            spreads.append(np.atleast_2d(np.cov(means.T, aweights=weights, bias=True)))
+        return float(np.linalg.eigvals(spreads[0] @ spreads[1]).real.min() / self.noise)
