@@ -22,17 +22,36 @@ _SET_ASIDE = 0.1
 _LEAST_GAIN = 0.01
 _PATIENCE = 2
 _MAX_PICTURE_RANK = 128
+_PATCH_RANK = 8
 
 
 def choose_rank(observed: Observed, settings: Settings) -> int:
     if all(settings.smoothing):
-        # The filter regularises a picture, which then bears nearly an unknown for each entry.
-        bearable = 2 * sum(observed.block_counts) // (3 * sum(observed.array.shape))
-        rank = max(1, min(bearable, _MAX_PICTURE_RANK))
+        rank = _picture_rank(observed)
     else:
         rank = _search(observed, settings._replace(progress=False))
     logger.info("Chose rank %d.", rank)
     return rank
+
+
+def _picture_rank(observed: Observed) -> int:
+    """The filter regularises a picture, which then bears nearly an unknown for each entry.
+
+    It does not reach into patches, and components finer than a patch only keep its first fill.
+    """
+    array, known = observed.array, sum(observed.block_counts)
+    rank = min(2 * known / (3 * sum(array.shape)), _MAX_PICTURE_RANK)
+    cells, squares = sum(compute(*(dask.delayed(_gaps)(block) for block, _ in each_block(array))))
+    by_chance = 1 + 2 * cells / known  # the height of the gap around a hole, were holes scattered
+    if cells and (excess := squares / cells - by_chance) > 0:
+        rank = min(rank, max(_PATCH_RANK, array.shape[0] / (3 * excess)))
+    return max(1, int(rank))
+
+
+def _gaps(block: csc_array) -> np.ndarray:
+    """Return the sum and the sum of squares of the gaps between each column's entries."""
+    gaps = (np.diff(block.indices) - 1.0)[np.diff(columns_of(block)) == 0]
+    return np.array([gaps.sum(), gaps @ gaps])
 
 
 def _search(observed: Observed, settings: Settings) -> int:
