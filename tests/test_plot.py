@@ -149,9 +149,9 @@ def test_a_cluster_draws_the_same(model, held_out, request):
 
 def test_labels_never_overlap_whatever_the_size_or_zoom(model):
     ax = plot.item_map(model, labels=30)
-    for size, zoom in [((9, 6), 1), ((4, 3), 1), ((9, 6), 0.5)]:
+    for size, left in [((9, 6), None), ((4, 3), None), ((9, 6), 0)]:
         ax.figure.set_size_inches(size)
-        ax.axis(np.multiply(ax.axis(), zoom))
+        ax.set_xlim(left=left)
         boxes = [text.get_window_extent() for text in shown_labels(ax)]
         assert 3 <= len(boxes) <= 30
         assert not any(one.overlaps(other) for one, other in combinations(boxes, 2))
@@ -164,14 +164,12 @@ def test_labels_are_titles_as_typed_or_else_ids(model):
     assert not shown_labels(plot.item_map(model, labels=0))
 
 
-def test_the_map_parts_two_audiences():
-    frame = make_frame()
-    apart = Ratings.from_frame(frame[frame["user"] % 2 == frame["item"] % 2])
-    texts = plot.item_map(SRPCA(rank=2).fit(apart)).texts
-    odd = np.array([int(text.get_text()) % 2 for text in texts])
-    points = np.array([text.xy for text in texts])
-    distances = np.linalg.norm(points[:, None] - points, axis=2) + np.diag(np.full(80, np.inf))
-    assert np.mean(odd[distances.argmin(axis=1)] == odd) > 0.9
+def test_similar_items_lie_close_on_the_map():
+    model = SRPCA(rank=2).fit(Ratings.from_frame(make_frame()))
+    at = {int(text.get_text()): np.array(text.xy) for text in plot.item_map(model).texts}
+    near = [np.linalg.norm(at[k] - at[model.similar_items(k, 1)["item"][0]]) for k in at]
+    typical = np.mean([np.linalg.norm(p - q) for p, q in combinations(at.values(), 2)])
+    assert np.mean(near) < typical / 3
 
 
 def test_bad_arguments_name_the_remedy_and_leave_no_figure(ratings, model):

@@ -1,6 +1,6 @@
 """Plots of the ratings themselves."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -64,7 +64,7 @@ def long_tail(ratings: Ratings, ax: "Axes | None" = None, *, of: str = "items") 
 
     ax = axes_for(ax)
     note = f"{head:,} of {len(counts):,} {of} hold half of the ratings"
-    style = {"color": "C0", "fill": True, "baseline": 0.7}
+    style: dict[str, Any] = {"color": "C0", "fill": True, "baseline": 0.7}
     ax.stairs(heights, edges, alpha=0.3, **style)
     ax.stairs(heights[:shaded], edges[: shaded + 1], label=note, **style)
     ax.stairs(heights, edges, color="C0", baseline=None)  # the peak is narrower than a pixel

@@ -44,7 +44,7 @@ def item_map(model: SRPCA, ax: "Axes | None" = None, *, n: int = 300, labels: in
 
     ax = axes_for(ax, (9, 6.5))
     areas = 4 + 50 * (counts[top] / counts[top[0]])
-    ax.scatter(*points.T, s=areas, alpha=0.3, color="C0", linewidths=0)
+    ax.scatter(points[:, 0], points[:, 1], s=areas, alpha=0.3, color="C0", linewidths=0)
     ax.add_artist(Labels(ax, points, names, areas, labels))
     ax.margins(0.08)
     ax.spines[:].set_visible(False)

@@ -1,6 +1,7 @@
 """Names beside points, placed anew at each drawing so that no size or zoom makes them overlap."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.artist import Artist
@@ -31,9 +32,9 @@ class Labels(Artist):
         self._ax, self._points, self._areas, self._most = ax, points, areas, most
         self._marks = ax.scatter([], [], color="C1", linewidths=0)
         # Titles are data: "$" starts no formula.
-        plain = {"parse_math": False, "usetex": False, "in_layout": False, "visible": False}
+        plain: dict[str, Any] = {"parse_math": False, "usetex": False, "fontsize": 8}
         self._texts = [
-            ax.annotate(name, point, (0, 0), textcoords="offset points", fontsize=8, **plain)
+            ax.annotate(name, point, (0, 0), textcoords="offset points", in_layout=False, **plain)
             for name, point in zip(names[: _TRIES_PER_LABEL * most], points, strict=False)
         ]
 
@@ -52,7 +53,8 @@ class Labels(Artist):
 
     def _place(self, k: int, taken: list[Bbox], renderer: RendererBase) -> list[Bbox]:
         """Move a name to a free side of its point. Return the room that both take, if any."""
-        text, frame, pixels = self._texts[k], self._ax.bbox, renderer.points_to_pixels(1)
+        text, frame = self._texts[k], self._ax.bbox
+        pixels = np.asarray(renderer.points_to_pixels(1)).item()
         radius = np.sqrt(self._areas[k]) / 2
         centre = self._ax.transData.transform(self._points[k])
         dot = Bbox([centre, centre]).padded(radius * pixels)
