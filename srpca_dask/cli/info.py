@@ -10,8 +10,6 @@ from srpca_dask.cli import options
 from srpca_dask.cli.messages import report
 from srpca_dask.cli.options import Given
 
-_REPORT = "report.json"
-
 
 @click.command()
 @click.argument("path")
@@ -79,6 +77,7 @@ def _of_store(path: str) -> dict[str, Any]:
 
 def _of_directory(path: str) -> tuple[dict[str, Any], list[str]]:
     """Return the facts of a refresh directory, and the stores of its current version."""
+    from srpca_dask.refresh.report import REPORT
     from srpca_dask.stores import is_store
     from srpca_dask.stores.versions import Versions
 
@@ -88,8 +87,8 @@ def _of_directory(path: str) -> tuple[dict[str, Any], list[str]]:
     if current is None:
         return facts | {"current": None}, []
     try:
-        published = json.loads((current / _REPORT).read_bytes())
+        published = json.loads((current / REPORT).read_bytes())
     except ValueError:
-        raise ValueError(f"{current / _REPORT} is damaged. Roll back, or refresh again.") from None
+        raise ValueError(f"{current / REPORT} is damaged. Roll back, or refresh again.") from None
     stores = [str(inner) for inner in sorted(current.iterdir()) if is_store(inner)]
     return facts | {"current": current.name, "report": published}, stores

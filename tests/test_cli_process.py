@@ -1,0 +1,59 @@
+"""The command as a process: what it imports, and what a terminal shows."""
+
+import os
+import subprocess
+import sys
+from contextlib import suppress
+
+import pytest
+
+from tests.samples import make_frame
+
+FIT = ["-m", "srpca_dask", "fit", "ratings.csv", "model.zarr", "--max-iter", "3"]
+
+
+@pytest.fixture(autouse=True)
+def ratings_file(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    make_frame().to_csv("ratings.csv", index=False)
+
+
+def imports(*arguments):
+    command = [sys.executable, "-X", "importtime", *arguments]
+    said = subprocess.run(command, capture_output=True, text=True, check=True).stderr
+    return {line.rpartition("|")[2].strip() for line in said.splitlines()}
+
+
+def test_no_help_imports_the_heavy_libraries():
+    script = (
+        "from srpca_dask.cli import main\n"
+        "for name in [[], *([it] for it in main.list_commands(None))]:\n"
+        "    assert main([*name, '--help'], standalone_mode=False) == 0"
+    )
+    found = imports("-c", script)
+    assert "click" in found
+    assert not found & {"dask", "numba", "numpy", "pandas"}
+
+
+def test_a_fit_on_threads_imports_no_cluster_or_dataframe_code():
+    found = imports(*FIT)
+    assert "dask" in found
+    assert not found & {"distributed", "dask.dataframe"}
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs a pseudo-terminal")
+def test_a_terminal_gets_a_bar_and_no_log_of_iterations():
+    import termios
+
+    screen, terminal = os.openpty()
+    termios.tcsetwinsize(terminal, (24, 100))
+    shown = b""
+    with subprocess.Popen([sys.executable, *FIT], stdout=terminal, stderr=terminal) as process:
+        os.close(terminal)
+        with suppress(OSError):  # Linux reports a closed terminal as an error.
+            while chunk := os.read(screen, 4096):
+                shown += chunk
+    os.close(screen)
+    assert process.returncode == 0
+    assert b"3/3 iterations" in shown
+    assert b"Iteration 1" not in shown

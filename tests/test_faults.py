@@ -1,0 +1,236 @@
+"""`srpca fit` on a real `dask scheduler` and `dask worker` processes, while things go wrong."""
+
+import json
+import os
+import signal
+import socket
+import subprocess
+import sys
+import time
+from contextlib import suppress
+
+import dask
+import numpy as np
+import pytest
+from click.testing import CliRunner
+from distributed import Client
+
+from srpca_dask import SRPCA, Ratings
+from srpca_dask.cli import main
+from srpca_dask.stores import describe
+from tests.samples import make_frame, rechunked
+
+pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="needs signals and /proc")
+
+FRAME = make_frame(400, 150, 15_000)
+ITERATIONS = 22
+SETTINGS = ["--rank", "4", "--tol", "0", "--max-iter", str(ITERATIONS)]
+LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+
+
+class Processes:
+    """Starts Python modules in a folder, and kills at the end whatever is left of them."""
+
+    def __init__(self, folder):
+        self.folder, self.started = folder, []
+
+    def start(self, *arguments, **options):
+        command = [sys.executable, "-m", *map(str, arguments)]
+        options = {"cwd": self.folder, "start_new_session": True, "text": True} | options
+        self.started.append(subprocess.Popen(command, **options))
+        return self.started[-1]
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *failure):
+        for process in self.started:
+            if process.poll() is None:
+                with suppress(ProcessLookupError):
+                    os.killpg(process.pid, signal.SIGKILL)
+            process.communicate()
+
+
+class Cluster(Processes):
+    def __init__(self, folder):
+        super().__init__(folder)
+        self.file, self.workers = folder / "scheduler.json", []
+        self.scheduler = self.start(
+            "dask", "scheduler", *LOOPBACK, "--port", 0, "--scheduler-file", self.file
+        )
+
+    @property
+    def address(self):
+        for _ in range(1200):
+            with suppress(OSError, ValueError):
+                return json.loads(self.file.read_text())["address"]
+            time.sleep(0.1)
+        raise TimeoutError("The scheduler did not start.")
+
+    def add_worker(self, *extra):
+        arguments = *LOOPBACK, "--scheduler-file", self.file, "--no-nanny", "--nthreads", 1
+        self.workers.append(self.start("dask", "worker", *arguments, *extra))
+
+    def kill_worker(self):
+        worker = self.workers.pop()
+        worker.kill()
+        worker.wait()
+
+    def settle(self):
+        """Wait until the scheduler knows the living workers, and no others."""
+        living = {worker.pid for worker in self.workers}
+        with Client(self.address, set_as_default=False) as client:
+            for _ in range(1200):
+                if set(client.run(os.getpid, on_error="ignore").values()) == living:
+                    return self
+                time.sleep(0.1)
+        raise TimeoutError("The workers did not start.")
+
+    def with_workers(self, count):
+        while len(self.workers) < count:
+            self.add_worker()
+        return self.settle()
+
+
+@pytest.fixture(scope="module")
+def running(tmp_path_factory):
+    with Cluster(tmp_path_factory.mktemp("cluster")) as cluster:
+        yield cluster
+
+
+@pytest.fixture(scope="module")
+def store(tmp_path_factory):
+    path = tmp_path_factory.mktemp("data") / "ratings.zarr"
+    rechunked(Ratings.from_frame(FRAME), 100).to_zarr(path)
+    return path
+
+
+@pytest.fixture(scope="module")
+def unbroken(store):
+    model = SRPCA(rank=4, tol=0, max_iter=ITERATIONS).fit(Ratings.from_zarr(store))
+    return model.predict(FRAME["user"], FRAME["item"])
+
+
+@pytest.fixture
+def clients(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with Processes(tmp_path) as processes:
+        yield processes
+
+
+def fit_here(store, *extra):
+    return CliRunner().invoke(main, ["fit", str(store), "model.zarr", *SETTINGS, *extra])
+
+
+def fit_and_pause(clients, store, *extra, **options):
+    """Start `srpca fit`, and freeze it just after its third iteration."""
+    arguments = "fit", store, "model.zarr", *SETTINGS, *extra
+    process = clients.start("srpca_dask", *arguments, stderr=subprocess.PIPE, **options)
+    seen = []
+    for line in process.stderr:
+        seen.append(line)
+        if line.startswith("Iteration 3:"):
+            process.send_signal(signal.SIGSTOP)
+            assert not os.path.exists("model.zarr")
+            return process
+    raise AssertionError("".join(seen))
+
+
+def finish(process):
+    process.send_signal(signal.SIGCONT)
+    said = process.stderr.read()
+    assert "Traceback" not in said, said
+    return process.wait(120), said
+
+
+def assert_saved(expected):
+    model = SRPCA.load("model.zarr")
+    assert model.n_iter_ == ITERATIONS
+    np.testing.assert_allclose(model.predict(FRAME["user"], FRAME["item"]), expected, atol=1e-3)
+
+
+def assert_resumes(store, expected, *extra):
+    done = len(describe("saved.zarr")["attrs"]["history"])
+    assert 0 < done < ITERATIONS
+    result = fit_here(store, "--checkpoint", "saved.zarr", *extra)
+    assert f"Resuming from iteration {done}" in result.stderr
+    assert "Iteration 1:" not in result.stderr
+    assert_saved(expected)
+
+
+def test_a_worker_killed_in_mid_fit_changes_nothing(running, clients, store, unbroken):
+    process = fit_and_pause(clients, store, "--scheduler", running.with_workers(2).address)
+    with Client(running.address, set_as_default=False) as client:
+        assert [bool(keys) for keys in client.has_what().values()] == [True, True]
+    running.kill_worker()
+    assert finish(process)[0] == 0
+    assert_saved(unbroken)
+
+
+def test_a_worker_that_joins_in_mid_fit_gets_work(running, clients, store, unbroken):
+    process = fit_and_pause(clients, store, "--scheduler", running.with_workers(1).address)
+    running.with_workers(len(running.workers) + 1)
+    assert finish(process)[0] == 0
+    with Client(running.address, set_as_default=False) as client:
+        assert min(client.run(lambda dask_worker: dask_worker.state.executed_count).values()) > 10
+    assert_saved(unbroken)
+
+
+def test_a_fit_resumes_after_its_client_is_killed(running, clients, store, unbroken):
+    joining = "--scheduler", running.with_workers(2).address
+    process = fit_and_pause(clients, store, *joining, "--checkpoint", "saved.zarr")
+    process.kill()
+    process.wait()
+    assert_resumes(store, unbroken, *joining)
+
+
+def test_a_worker_that_cannot_see_the_store_is_named(running, clients, store):
+    os.symlink(store, "mine.zarr")
+    only_here = "/proc/self/cwd/mine.zarr"  # The workers run in another folder.
+    result = fit_here(only_here, "--scheduler", running.with_workers(2).address)
+    assert result.exit_code == 1
+    assert result.stderr.splitlines()[-1].startswith("Error: A worker on ")
+    assert f"cannot see the store at {only_here}" in result.stderr
+
+
+def test_a_worker_without_the_package_is_named(running, clients, store):
+    running.add_worker("--preload", "import sys\nsys.modules['srpca_dask'] = None")
+    try:
+        result = fit_here(store, "--scheduler", running.settle().address)
+    finally:
+        running.kill_worker()
+    assert result.exit_code == 1
+    assert "is not installed on tcp://127.0.0.1:" in result.stderr.splitlines()[-1]
+
+
+def test_a_fit_resumes_after_its_scheduler_is_killed(clients, store, unbroken, tmp_path):
+    impatient = os.environ | {"DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT": "3s"}
+    with Cluster(tmp_path) as doomed:
+        extra = "--scheduler", doomed.with_workers(1).address, "--checkpoint", "saved.zarr"
+        process = fit_and_pause(clients, store, *extra, env=impatient)
+        doomed.scheduler.kill()
+        code, said = finish(process)
+    assert code == 1
+    assert said.splitlines()[-1].startswith("Error: Lost the scheduler at tcp://127.0.0.1:")
+    assert_resumes(store, unbroken)
+
+
+@pytest.mark.parametrize("where", [[], ["--workers", "2"]], ids=["threads", "workers"])
+def test_ctrl_c_saves_the_model_so_far(clients, store, where):
+    process = fit_and_pause(clients, store, *where, "--max-iter", 10_000)
+    os.killpg(process.pid, signal.SIGINT)  # as a terminal does
+    code, said = finish(process)
+    model = SRPCA.load("model.zarr")
+    assert (code, model.stopped_) == (130, "interrupted")
+    assert f"Warning: Interrupted: keeping the model of iteration {model.n_iter_}." in said
+    assert model.evaluate(Ratings.from_frame(FRAME))["rmse"] < FRAME["rating"].std()
+
+
+def test_a_dead_schedulers_address_gets_a_clear_error(clients, store):
+    with socket.socket() as closed, dask.config.set({"distributed.comm.timeouts.connect": "0.5s"}):
+        closed.bind(("127.0.0.1", 0))  # Held, so that nothing else listens there.
+        address = f"tcp://127.0.0.1:{closed.getsockname()[1]}"
+        result = fit_here(store, "--scheduler", address)
+    assert result.exit_code == 1
+    assert f"Error: Cannot reach a Dask scheduler at {address}" in result.stderr
+    assert not os.path.exists("model.zarr")
