@@ -41,7 +41,8 @@ def _picture_rank(observed: Observed) -> int:
     """
     array, known = observed.array, sum(observed.block_counts)
     rank = min(2 * known / (3 * sum(array.shape)), _MAX_PICTURE_RANK)
-    cells, squares = sum(compute(*(dask.delayed(_gaps)(block) for block, _ in each_block(array))))
+    gaps = compute(*(dask.delayed(_gaps)(block) for block, _ in each_block(array)))
+    cells, squares = np.sum(gaps, axis=0)
     by_chance = 1 + 2 * cells / known  # the height of the gap around a hole, were holes scattered
     if cells and (excess := squares / cells - by_chance) > 0:
         rank = min(rank, max(_PATCH_RANK, array.shape[0] / (3 * excess)))

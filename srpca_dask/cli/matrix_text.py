@@ -97,7 +97,7 @@ class TextMatrix:
             if len(row) != len(numbered[0][1]):
                 raise ValueError(
                     f"{self._path}, line {line} has {len(row)} cells, but the first has "
-                    f"{len(numbered[0][1])}. Give each row as many, or name the separator with sep=."
+                    f"{len(numbered[0][1])}. Give each row as many, or name the separator: sep=."
                 )
         return [line for line, _ in numbered], [row for _, row in numbered]
 
