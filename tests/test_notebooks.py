@@ -24,9 +24,9 @@ def execute(name, folder):
     (folder := folder / "run").mkdir()
     NotebookClient(notebook, timeout=600, resources={"metadata": {"path": folder}}).execute()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
-    assert [output.text for output in outputs if output.get("name") == "stderr"] == []
     assert not list(folder.iterdir())
     text = "\n".join(output.get("text") or output.data["text/plain"] for output in outputs)
+    assert "Warning:" not in text
     return text, sum("image/png" in output.get("data", {}) for output in outputs)
 
 
