@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager
 
+import dask
 from dask.system import CPU_COUNT
 from dask.utils import parse_bytes
 from distributed import Client, KilledWorker, LocalCluster
@@ -73,7 +74,7 @@ def _local_cluster(workers: int, memory: str | None) -> LocalCluster:
         threads_per_worker=max(1, CPU_COUNT // workers),
         memory_limit=memory or "auto",
         host="127.0.0.1",
-        protocol="tcp://",
+        protocol="tls://" if dask.config.get("distributed.comm.require-encryption") else "tcp://",
         dashboard_address=None,
         scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
         silence_logs=logging.ERROR,

@@ -1,6 +1,5 @@
 """``srpca info``."""
 
-import json
 from pathlib import Path
 from typing import Any
 
@@ -77,7 +76,7 @@ def _of_store(path: str) -> dict[str, Any]:
 
 def _of_directory(path: str) -> tuple[dict[str, Any], list[str]]:
     """Return the facts of a refresh directory, and the stores of its current version."""
-    from srpca_dask.refresh.report import REPORT
+    from srpca_dask.refresh.report import read_report
     from srpca_dask.stores import is_store
     from srpca_dask.stores.versions import Versions
 
@@ -86,9 +85,5 @@ def _of_directory(path: str) -> tuple[dict[str, Any], list[str]]:
     facts: dict[str, Any] = {"kind": "refresh directory", "versions": versions.names()}
     if current is None:
         return facts | {"current": None}, []
-    try:
-        published = json.loads((current / REPORT).read_bytes())
-    except ValueError:
-        raise ValueError(f"{current / REPORT} is damaged. Roll back, or refresh again.") from None
     stores = [str(inner) for inner in sorted(current.iterdir()) if is_store(inner)]
-    return facts | {"current": current.name, "report": published}, stores
+    return facts | {"current": current.name, "report": read_report(current)}, stores

@@ -143,7 +143,11 @@ def cluster_options(command: Command) -> Command:
     @wraps(command)
     def placed(cluster: Given, **values: Any) -> Any:
         if not cluster:
-            return command(**values)
+            import dask
+
+            # With none named, Dask imports all of `distributed` just to look for a client.
+            with dask.config.set(scheduler=dask.config.get("scheduler", None) or "threads"):
+                return command(**values)
         if "scheduler" in cluster and "workers" in cluster:
             raise click.UsageError("Give --scheduler to join a cluster or --workers to start one.")
         if "memory_limit" in cluster and "workers" not in cluster:
