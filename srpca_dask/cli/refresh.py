@@ -20,13 +20,14 @@ class _Busy(click.ClickException):
     exit_code = 4
 
 
-@click.command(context_settings={"show_default": True})
+@click.command()
 @click.argument("ratings")
 @click.argument("directory")
 @click.option(
     "--max-shrink",
     type=click.FloatRange(0, 1),
     default=0.02,
+    show_default=True,
     metavar="SHARE",
     help="Refuse if the number of ratings has fallen by more than this.",
 )
@@ -34,12 +35,20 @@ class _Busy(click.ClickException):
     "--max-loss",
     type=click.FloatRange(0),
     default=0.03,
+    show_default=True,
     metavar="SHARE",
     help="Refuse if the validation RMSE, relative to the mean rating's, has risen by more than "
     "this and sampling noise.",
 )
 @click.option("--force", is_flag=True, help="Publish even what is refused or unchanged.")
-@click.option("--keep", type=click.IntRange(1), default=7, metavar="N", help="Versions to keep.")
+@click.option(
+    "--keep",
+    type=click.IntRange(1),
+    default=7,
+    show_default=True,
+    metavar="N",
+    help="How many versions stay.",
+)
 @options.list_options
 @options.model_options
 @options.reader_options
