@@ -25,6 +25,10 @@ def execute(name, folder):
     NotebookClient(notebook, timeout=600, resources={"metadata": {"path": folder}}).execute()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert not list(folder.iterdir())
+    (widgets,) = notebook.metadata.widgets.values()
+    bars = [w["state"] for w in widgets["state"].values() if "Progress" in w["model_name"]]
+    bars = [bar for bar in bars if "value" in bar]
+    assert bars and all(bar["value"] == bar["max"] for bar in bars)
     text = "\n".join(output.get("text") or output.data["text/plain"] for output in outputs)
     assert "Warning:" not in text
     return text, sum("image/png" in output.get("data", {}) for output in outputs)

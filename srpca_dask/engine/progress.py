@@ -35,4 +35,6 @@ class Progress:
         if self._bar is not None:
             if failure is None:  # stopping before the limit is success, not a stalled bar
                 self._bar.total = self._bar.n
+                if hasattr(self._bar, "container"):  # a notebook's widget has its own total
+                    self._bar.container.children[1].max = self._bar.n
             self._bar.close()
