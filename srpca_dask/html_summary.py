@@ -69,7 +69,7 @@ def _some(names: pd.Index, separator: str = ", ") -> str:
     shown = [str(name) for name in names[:_EXAMPLES]]
     shown = [name if len(name) <= _LONGEST_NAME else name[:_LONGEST_NAME] + "…" for name in shown]
     listed = separator.join(shown + ["…"] * (len(names) > _EXAMPLES))
-    return f"{len(names):,}: {listed}" if shown else "0"
+    return f"{len(names):,} ({listed})" if shown else "0"
 
 
 def _card(name: str, state: str, rows: Mapping[str, str]) -> str:

@@ -30,7 +30,7 @@ class Page(HTMLParser):
 
 def test_ratings_are_summarised_without_computing():
     text = Page(make_ratings(10_000, 4_000, 2_000_000)).text
-    for fact in ("2,000,000 ratings", "10,000: 0, 1, 2, …", "4,000", "5% of the pairs"):
+    for fact in ("2,000,000 ratings", "10,000 (0, 1, 2, …)", "4,000", "5% of the pairs"):
         assert fact in text
 
 
