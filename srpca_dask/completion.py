@@ -82,19 +82,15 @@ def complete(
     keep_observed = checks.flag("keep_observed", keep_observed)
     numbers = to_numbers(matrix)
     settings = settings._replace(smoothing=_sigmas(smoothing, method, numbers.shape))
-    ordered = settings.smoothing[1] > 0
     observed = observe(numbers)
-    _check_columns(matrix, observed.columns, ordered)
+    _check_columns(matrix, observed.columns, ordered=settings.smoothing[1] > 0)
     if settings.rank is None and method != "bayes":
         settings = settings._replace(rank=choose_rank(observed, settings))
     fitted = run_method(observed.array, observed.block_counts, settings, for_lists=False).fitted
     left, right = standard_factors(fitted)
     right = in_own_units(right, observed.columns)
-    # The filter fills a few empty rows, but not a long run of them, and never an empty column.
-    if settings.smoothing[0]:
-        bridge(left, fitted.items.counts, longer_than=2 * settings.smoothing[0])
-    if ordered:
-        bridge(right, observed.columns.counts, longer_than=0)
+    bridge(left, fitted.items.counts, settings.smoothing[0])
+    bridge(right, observed.columns.counts, settings.smoothing[1])
     filled = fill(numbers, left, right, keep_observed)
     return filled if isinstance(filled, da.Array) else like(matrix, filled, keep_observed)
 

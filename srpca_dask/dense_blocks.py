@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import dask
 import dask.array as da
 import numpy as np
+from scipy.ndimage import gaussian_filter1d
 from scipy.sparse import csc_array
 
 from srpca_dask.blocks import each_block, join_blocks
@@ -94,13 +95,17 @@ def in_own_units(right: np.ndarray, columns: Columns) -> np.ndarray:
     return right
 
 
-def bridge(factors: np.ndarray, counts: np.ndarray, longer_than: float) -> None:
-    """Draw straight lines, in place, across the longer runs of rows that have no entries."""
+def bridge(factors: np.ndarray, counts: np.ndarray, sigma: float) -> None:
+    """Set the rows that have no entries, in place, to smoothed lines between their neighbours.
+
+    The fit's own filter tends there too, but the stopping rule does not see these rows.
+    """
     empty, others = np.flatnonzero(counts == 0), np.flatnonzero(counts)
-    runs = np.diff(np.r_[-1, others, len(counts)]) - 1
-    empty = empty[runs[np.searchsorted(others, empty)] > longer_than]
+    if not sigma or not len(empty):
+        return
     for factor in factors.T:
         factor[empty] = np.interp(empty, others, factor[others])
+        factor[empty] = gaussian_filter1d(factor, sigma)[empty]
 
 
 def fill(numbers: Any, left: np.ndarray, right: np.ndarray, keep_observed: bool) -> Any:

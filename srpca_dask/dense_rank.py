@@ -68,6 +68,7 @@ def _search(observed: Observed, settings: Settings) -> int:
     for rank in _RANKS:
         if rank >= min(array.shape) or misses == _PATIENCE:
             break
+        logger.info("Trying rank %d.", rank)
         run = run_method(train, counts, settings._replace(rank=rank), for_lists=False)
         if run.stopped == "interrupted":
             raise KeyboardInterrupt

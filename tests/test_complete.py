@@ -136,7 +136,7 @@ def test_tiny_matrices(holed, options):
 def test_smoothing_bridges_empty_rows_and_columns():
     full = np.add.outer(np.arange(100.0), 2 * np.arange(50.0))
     holed = full.copy()
-    holed[20:40], holed[:, 10:13] = np.nan, np.nan
+    holed[20:40] = holed[70] = holed[:, 10:13] = np.nan
     np.testing.assert_allclose(complete(holed, 2, smoothing=1), full, atol=0.01)
 
 
