@@ -229,8 +229,11 @@ def test_ctrl_c_saves_the_model_so_far(clients, store, where):
 def test_a_dead_schedulers_address_gets_a_clear_error(clients, store):
     with socket.socket() as closed, dask.config.set({"distributed.comm.timeouts.connect": "0.5s"}):
         closed.bind(("127.0.0.1", 0))  # Held, so that nothing else listens there.
-        address = f"tcp://127.0.0.1:{closed.getsockname()[1]}"
+        port = closed.getsockname()[1]
+        address = f"tcp://127.0.0.1:{port}"
         result = fit_here(store, "--scheduler", address)
+        wrapped = fit_here(store, "--scheduler", f"tcp://127.0.0.1:{port + 2**16}")
+    assert "ports end at 65535" in wrapped.stderr
     assert result.exit_code == 1
     assert f"Error: Cannot reach a Dask scheduler at {address}" in result.stderr
     assert not os.path.exists("model.zarr")

@@ -3,6 +3,8 @@
 Commands import the library inside their functions, so that help does not wait for Dask and Numba.
 """
 
+import atexit
+import gc
 from importlib import import_module
 from typing import Any
 
@@ -27,6 +29,11 @@ _COMMANDS = {
 
 
 class _Commands(click.Group):
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        # Python's last collection, over all that Dask and Numba made, is much of a short run.
+        atexit.register(gc.freeze)
+        return super().__call__(*args, **kwargs)
+
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(_COMMANDS)
 

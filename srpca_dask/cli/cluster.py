@@ -15,6 +15,7 @@ from srpca_dask.cli.messages import logger
 # Ctrl-C reaches every process of the terminal, and the model so far is still on the workers.
 _IGNORE_CTRL_C = "import signal\nsignal.signal(signal.SIGINT, signal.SIG_IGN)\n"
 _LEAST_MEMORY = "400MB"
+_LAST_PORT = 65535
 
 
 @contextmanager
@@ -54,14 +55,18 @@ def _join(address: str) -> Client:
     try:
         if not address.strip():  # Dask would start a cluster of its own.
             raise ValueError("it is empty")
+        port = address.rpartition(":")[2]
+        if port.isdecimal() and int(port) > _LAST_PORT:  # The system would wrap it round.
+            raise ValueError(f"ports end at {_LAST_PORT}")
         return Client(address)
     except ValueError as error:
         raise ValueError(
             f"{address!r} is not a scheduler's address ({error}). Give one like tcp://HOST:8786."
         ) from error
     except (OSError, RuntimeError, TypeError) as error:
+        why = str(error.__cause__ or error).rpartition(">: ")[2]  # without the connector's repr
         raise OSError(
-            f"Cannot reach a Dask scheduler at {address} ({error.__cause__ or error}). Check that "
+            f"Cannot reach a Dask scheduler at {address} ({why}). Check that "
             "`dask scheduler` runs there and, for tls://, that Dask's TLS files are set."
         ) from error
 

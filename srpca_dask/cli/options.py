@@ -143,10 +143,10 @@ def cluster_options(command: Command) -> Command:
     @wraps(command)
     def placed(cluster: Given, **values: Any) -> Any:
         if not cluster:
-            import dask
+            import dask.threaded
 
-            # With none named, Dask imports all of `distributed` just to look for a client.
-            with dask.config.set(scheduler=dask.config.get("scheduler", None) or "threads"):
+            # Given no scheduler or only its name, Dask imports `distributed` to look for a client.
+            with dask.config.set(scheduler=dask.config.get("scheduler", None) or dask.threaded.get):
                 return command(**values)
         if "scheduler" in cluster and "workers" in cluster:
             raise click.UsageError("Give --scheduler to join a cluster or --workers to start one.")
