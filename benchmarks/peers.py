@@ -1,5 +1,7 @@
 """Time, RMSE and memory beside the peers, on the same cores and the same ratings."""
 
+import os
+import sys
 import time
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -110,12 +112,19 @@ def _compare(entries: list[Entry], split: Split, repeats: int) -> dict[Entry, Re
 
 
 def _trial(entry: Entry, split: Split, iterations: int | None) -> Result:
+    _silence()
     train, test = split()
     with getattr(contestants, entry.contestant)() as fit:
         seconds, predict = _timed(fit, train, iterations)
         peak = family_peak_gb()
         predicted = np.clip(predict(test.user, test.item), train.rating.min(), train.rating.max())
     return Result(seconds, float(np.sqrt(np.mean((predicted - test.rating) ** 2))), peak)
+
+
+def _silence() -> None:
+    """Keep the peers' chatter out of the tables. An exception still reaches the caller."""
+    for stream in (sys.stdout, sys.stderr):
+        os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
 
 
 def _timed(function: Callable[..., Any], *args: Any) -> tuple[float, Any]:

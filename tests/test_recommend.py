@@ -8,6 +8,7 @@ from scipy.stats import norm
 
 from srpca_dask import SRPCA, Ratings
 from srpca_dask.methods.lists import _FLOOR
+from srpca_dask.loaders import make_ratings
 from tests.samples import from_rows, make_frame, rechunked
 
 FRAME = make_frame()
@@ -150,3 +151,9 @@ def test_a_copy_of_an_item_is_its_nearest_neighbour():
     assert near["similarity"].is_monotonic_decreasing
     with pytest.raises(ValueError, match="no rating of the item 5"):
         model.similar_items(5)
+
+
+def test_lists_keep_up_with_popularity_when_choices_follow_nothing_else():
+    train, test = make_ratings(500, 300, 30_000).split(0.2)
+    scores = SRPCA().fit(train).evaluate_ranking(train, test, hit=4)
+    assert scores["ndcg"] >= scores["popularity_ndcg"]

@@ -59,7 +59,8 @@ def fit_pattern(passes: Passes, census: Census, seed: int, hint: np.ndarray | No
 
     basis, gains = np.zeros((len(Q), WIDTH), np.float32), np.zeros(WIDTH)
     basis[:, : len(values)] = Q * damping
-    gains[: len(values)] = _gains(Q, values, rows[:, WIDTH] * damping[:, 0] ** 2)
+    diagonal = rows[:, WIDTH] * damping[:, 0] ** 2
+    gains[: len(values)] = _gains(Q, values, diagonal, census.n_rated_users)
     return Pattern(basis, gains)
 
 
@@ -78,14 +79,19 @@ def _multiply(tiles: list[Tile], ranges: list[np.ndarray], with_diagonal: bool) 
     return Sums(np.c_[image, diagonal], {})
 
 
-def _gains(Q: np.ndarray, values: np.ndarray, diagonal: np.ndarray) -> np.ndarray:
+def _gains(Q: np.ndarray, values: np.ndarray, diagonal: np.ndarray, n_users: int) -> np.ndarray:
     """Fit N by N (Q diag(g) Q' less its diagonal), so that no item helps to predict itself.
 
     On thin data a singular vector is often a single item. At full gain it would cancel that item
     out of everyone's exposure, and the lists would fall behind plain popularity.
+
+    A vector also fits the users that it came from better than it would fit others. Each
+    eigenvalue is shrunk to its expected value out of sample, as in a spiked covariance model.
     """
     squares = Q * Q
     normal = np.diag(values) - np.add.outer(values, values) * (squares.T @ squares)
     normal += squares.T @ (squares * diagonal[:, None])
     ridge = 1e-4 * np.diag(values)
-    return np.linalg.lstsq(normal + ridge, values - diagonal @ squares)[0]
+    own, fresh = diagonal @ squares, values / (1 + diagonal.sum() / n_users / values) ** 2
+    shared = np.minimum(values, np.maximum(fresh, own)) - own
+    return np.maximum(np.linalg.lstsq(normal + ridge, shared)[0], 0)
