@@ -8,7 +8,7 @@ import numpy as np
 from scipy.ndimage import gaussian_filter1d
 from scipy.sparse import csc_array
 
-from srpca_dask.blocks import each_block, join_blocks
+from srpca_dask.blocks import join_blocks
 from srpca_dask.dense_kinds import as_floats, result_type
 from srpca_dask.engine.scheduling import compute, sending_data
 from srpca_dask.methods.fitted import Fitted
@@ -46,14 +46,12 @@ def observe(numbers: np.ndarray | da.Array) -> Observed:
         array = numbers.rechunk(chunks, method="tasks")
     else:
         array = da.from_array(numbers, chunks, name=False, asarray=False)
-    blocks, places = zip(*each_block(array), strict=True)
     compute()  # refuses a cluster that lacks this package
     with sending_data():
-        held = dask.persist(*map(dask.delayed(_standardise), blocks))
+        held = dask.persist(*map(dask.delayed(_standardise), array.to_delayed()[0]))
     parts = compute(*(pair[1] for pair in held))
-    widths = [place.stop - place.start for place in places]
     return Observed(
-        join_blocks([pair[0] for pair in held], n_rows, widths, np.float32),
+        join_blocks([pair[0] for pair in held], n_rows, array.chunks[1], np.float32),
         [int(part.counts.sum()) for part in parts],
         Columns(*map(np.concatenate, zip(*parts, strict=True))),
     )
