@@ -17,6 +17,7 @@ from distributed import Client
 
 from srpca_dask import SRPCA, Ratings
 from srpca_dask.cli import main
+from srpca_dask.cli.cluster import running_on
 from srpca_dask.stores import describe
 from tests.samples import make_frame, rechunked
 
@@ -201,6 +202,22 @@ def test_a_worker_without_the_package_is_named(running, clients, store):
         running.kill_worker()
     assert result.exit_code == 1
     assert "is not installed on tcp://127.0.0.1:" in result.stderr.splitlines()[-1]
+
+
+def test_a_standstill_for_lack_of_memory_is_explained(running, caplog, monkeypatch):
+    def set_pause(share, dask_worker):
+        dask_worker.memory_manager.memory_pause_fraction = share
+
+    monkeypatch.setattr("srpca_dask.cli.cluster._WATCH_EVERY", 0.05)
+    with running_on(running.with_workers(1).address, None, None):
+        client = Client.current()
+        client.run(set_pause, 1e-6)
+        for _ in range(600):
+            if "paused for lack of memory" in caplog.text:
+                break
+            time.sleep(0.05)
+        client.run(set_pause, 0.8)
+    assert caplog.text.count("Every worker has paused for lack of memory") == 1
 
 
 def test_a_fit_resumes_after_its_scheduler_is_killed(clients, store, unbroken, tmp_path):

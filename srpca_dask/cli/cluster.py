@@ -1,9 +1,10 @@
 """Joining a cluster, or starting one on this machine, for the length of a command."""
 
 import logging
+import threading
 from collections.abc import Iterator
 from concurrent.futures import CancelledError
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 
 import dask
 from dask.system import CPU_COUNT
@@ -16,11 +17,15 @@ from srpca_dask.cli.messages import logger
 _IGNORE_CTRL_C = "import signal\nsignal.signal(signal.SIGINT, signal.SIG_IGN)\n"
 _LEAST_MEMORY = "400MB"
 _LAST_PORT = 65535
+_WATCH_EVERY = 10.0  # seconds
 
 
 @contextmanager
 def running_on(scheduler: str | None, workers: int | None, memory: str | None) -> Iterator[None]:
     """Make a cluster Dask's default scheduler, and word its failures."""
+    # These log a traceback for each try at a lost scheduler, and each wait that Ctrl-C ends.
+    for name in ("distributed.client", "asyncio"):
+        logging.getLogger(name).setLevel(logging.CRITICAL)
     with ExitStack() as stack:
         if workers:
             cluster = stack.enter_context(_local_cluster(workers, memory))
@@ -32,6 +37,9 @@ def running_on(scheduler: str | None, workers: int | None, memory: str | None) -
             logger.info("Running on %s, with %d worker%s.", address, count, "s" * (count > 1))
         else:
             logger.info("Waiting for a worker to join %s.", address)
+        done = threading.Event()
+        stack.callback(done.set)
+        threading.Thread(target=_warn_if_paused, args=(client, done), daemon=True).start()
         try:
             yield
         except KilledWorker as error:
@@ -48,9 +56,21 @@ def running_on(scheduler: str | None, workers: int | None, memory: str | None) -
             ) from error
 
 
+def _warn_if_paused(client: Client, done: threading.Event) -> None:
+    """Explain a standstill: Dask pauses a worker that is short of memory, possibly for ever."""
+    looks = 0
+    with suppress(Exception):  # The command itself reports a cluster that has gone.
+        while not done.wait(_WATCH_EVERY):
+            workers = client.scheduler_info(n_workers=-1)["workers"].values()
+            looks = looks + 1 if {it["status"] for it in workers} == {"paused"} else 0
+            if looks == 2:
+                logger.warning(
+                    "Every worker has paused for lack of memory. Unless work goes on soon, stop "
+                    "the command and give the workers more."
+                )
+
+
 def _join(address: str) -> Client:
-    # The client logs a traceback for each of its attempts to reach a scheduler that has gone.
-    logging.getLogger("distributed.client").setLevel(logging.CRITICAL)
     logger.info("Connecting to %s.", address)
     try:
         if not address.strip():  # Dask would start a cluster of its own.
