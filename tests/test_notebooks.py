@@ -70,14 +70,20 @@ sys.modules["ipywidgets"] = None  # the bar is then text, which the test can rea
 from srpca_dask import SRPCA
 from srpca_dask.loaders import make_ratings
 ratings = make_ratings(3000, 2000, 60_000)
-model = SRPCA("paper", rank=8, tol=0, max_iter=10**6)
+model = SRPCA(tol=0, max_iter=10**6)
 model.fit(ratings)
 print("kept:", model.stopped_, model.n_iter_ > 0, len(model.recommend(ratings, 0)))
 print("summary:", "interrupted" in model._repr_html_())
 """
 
 
-def test_the_bar_is_live_and_the_stop_button_keeps_the_model(tmp_path):
+@pytest.mark.parametrize("on_cluster", [False, True])
+def test_the_bar_is_live_and_the_stop_button_keeps_the_model(tmp_path, on_cluster):
+    code = ENDLESS_FIT
+    if on_cluster:  # the very cluster that the notebook starts
+        cells = nbformat.read(FOLDER / "2-cluster.ipynb", as_version=4).cells
+        setup = [c.source for c in cells if c.cell_type == "code" and "LocalCluster" in c.source]
+        code = "\n".join([*setup, code, "client.close(); cluster.close()"])
     manager, client = start_new_kernel(cwd=str(tmp_path))
     streams, pressed = [], []
 
@@ -88,7 +94,7 @@ def test_the_bar_is_live_and_the_stop_button_keeps_the_model(tmp_path):
             manager.interrupt_kernel()
 
     try:
-        reply = client.execute_interactive(ENDLESS_FIT, output_hook=watch, timeout=600)
+        reply = client.execute_interactive(code, output_hook=watch, timeout=300)
     finally:
         client.stop_channels()
         manager.shutdown_kernel(now=True)
