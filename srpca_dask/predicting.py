@@ -8,7 +8,7 @@ import pandas as pd
 from scipy.sparse import csc_array
 
 from srpca_dask.blocks import columns_of, each_block, take_columns
-from srpca_dask.engine.scheduling import compute, shared
+from srpca_dask.engine.scheduling import compute, send, shared
 from srpca_dask.ids import as_ids, positions
 from srpca_dask.methods.prediction import predict_pairs
 from srpca_dask.model import Catalogue, Cohort, Model
@@ -50,7 +50,7 @@ def predict_frame(model: Model, pairs: Any, user: Any, item: Any) -> Any:
     if not dask.is_dask_collection(pairs):
         return _predict_partition(pairs, model, user, item)
     meta = _predict_partition(pd.DataFrame(columns=columns).astype(pairs.dtypes), model, user, item)
-    return pairs.map_partitions(_predict_partition, shared(model), user, item, meta=meta)
+    return pairs.map_partitions(_predict_partition, *send(model), user, item, meta=meta)
 
 
 def _predict_partition(pairs: pd.DataFrame, model: Model, user: Any, item: Any) -> pd.DataFrame:

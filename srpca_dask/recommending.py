@@ -9,7 +9,7 @@ from scipy.sparse import csc_array
 
 from srpca_dask import checks
 from srpca_dask.blocks import each_block, take_columns
-from srpca_dask.engine.scheduling import Scheduler, compute, shared
+from srpca_dask.engine.scheduling import Scheduler, compute, send
 from srpca_dask.ids import as_ids, positions, titles_for, titles_of
 from srpca_dask.methods.lists import Ranker
 from srpca_dask.methods.prediction import predict_pairs
@@ -87,11 +87,11 @@ def _job(model: Model, ratings: Ratings, options: ListOptions) -> _Job:
 
 def _tasks(model: Model, ratings: Ratings, job: _Job, groups: list[pd.Index]) -> list[Any]:
     size = max(1, min(_PARTITION_USERS, _PARTITION_ROWS // job.ranker.n))
-    sent = shared(job)
+    parts = [group[at : at + size] for group in groups for at in range(0, len(group), size)]
+    sent, *cohorts = send(job, *map(model.cohort, parts))
     return [
-        dask.delayed(_lists)(sent, shared(model.cohort(users)), history_of(ratings, users))
-        for group in groups
-        for users in (group[at : at + size] for at in range(0, len(group), size))
+        dask.delayed(_lists)(sent, cohort, history_of(ratings, users))
+        for users, cohort in zip(parts, cohorts, strict=True)
     ]
 
 

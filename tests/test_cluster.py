@@ -1,5 +1,7 @@
 """The library on a real two-process cluster."""
 
+import warnings
+
 import dask
 import dask.dataframe as dd
 import numpy as np
@@ -72,3 +74,12 @@ def test_the_schedulers_graph_does_not_grow(client, cluster, monkeypatch):
     monkeypatch.setattr(Progress, "update", lambda *_: sizes.append(len(cluster.scheduler.tasks)))
     SRPCA(tol=0, max_iter=60).fit(Ratings.from_frame(FRAME))
     assert max(sizes[40:]) <= 1.2 * max(sizes[:20])
+
+
+def test_lazy_results_do_not_carry_the_model_in_their_graphs(client):
+    ratings = Ratings.from_frame(dd.from_pandas(FRAME, 2))
+    model, pairs = SRPCA().fit(ratings), dd.from_pandas(FRAME[:10], 1)
+    low = {"distributed.admin.large-graph-warning-threshold": "50kB"}
+    with dask.config.set(low), warnings.catch_warnings(action="error"):
+        assert len(model.recommend_all(ratings).compute()) == 10 * ratings.n_users
+        assert len(model.predict_frame(pairs).compute()) == 10

@@ -11,8 +11,8 @@ import threadpoolctl
 from sklearn.base import clone
 
 from srpca_dask import SRPCA, Ratings
-from srpca_dask.methods import bayes
 from srpca_dask.loaders import make_ratings
+from srpca_dask.methods import bayes
 from tests.samples import from_rows, make_frame, rechunked
 
 FRAME = make_frame()

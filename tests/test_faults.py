@@ -254,3 +254,14 @@ def test_a_dead_schedulers_address_gets_a_clear_error(clients, store):
     assert result.exit_code == 1
     assert f"Error: Cannot reach a Dask scheduler at {address}" in result.stderr
     assert not os.path.exists("model.zarr")
+
+
+def test_a_fit_goes_on_when_its_only_worker_is_replaced(running, clients, store, unbroken):
+    while running.workers:
+        running.kill_worker()
+    process = fit_and_pause(clients, store, "--scheduler", running.with_workers(1).address)
+    running.kill_worker()
+    process.send_signal(signal.SIGCONT)
+    running.with_workers(1)
+    assert process.wait(30) == 0
+    assert_saved(unbroken)

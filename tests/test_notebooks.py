@@ -102,3 +102,4 @@ def test_the_bar_is_live_and_the_stop_button_keeps_the_model(tmp_path, on_cluste
     text = "".join(streams)
     assert "Interrupted: keeping the model of iteration" in text
     assert "kept: interrupted True 10" in text and "summary: True" in text
+    assert "Traceback" not in text

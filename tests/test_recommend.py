@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from scipy.stats import norm
 
 from srpca_dask import SRPCA, Ratings
-from srpca_dask.methods.lists import _FLOOR
 from srpca_dask.loaders import make_ratings
+from srpca_dask.methods.lists import _FLOOR
 from tests.samples import from_rows, make_frame, rechunked
 
 FRAME = make_frame()

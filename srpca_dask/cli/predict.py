@@ -34,7 +34,6 @@ def predict(model: str, pairs: str, out: str, reading: Given, as_json: bool) -> 
     estimator = SRPCA.load(model)
     fitted = estimator._fitted()
     frame = read_pairs(pairs, **reading)
-    logger.info("%s", _how_read(pairs, reading))
     frame = _typed_like(frame, {"user": fitted.users, "item": fitted.items})
     unknown = 0
 
@@ -48,20 +47,6 @@ def predict(model: str, pairs: str, out: str, reading: Given, as_json: bool) -> 
     if rows and unknown == rows:
         logger.warning("The model knows none of these pairs. Check the columns and the IDs.")
     report({"output": out, "n_rows": rows, "n_unknown": unknown}, as_json)
-
-
-def _how_read(pairs: str, reading: Given) -> str:
-    from srpca_dask.readers.columns import choose_columns
-    from srpca_dask.readers.finding import find_files
-    from srpca_dask.readers.formats import open_tables
-    from srpca_dask.readers.options import Options
-
-    (files, left_out), given = find_files(pairs, None), Options(**reading)
-    (table,) = open_tables(files[:1], given, needed=2)
-    chosen = choose_columns(table, given, ("user", "item"))
-    roles = ", ".join(f"{role}={table.label(at)}" for role, at in chosen.items())
-    more = f" (the first of {len(files):,} files)" if len(files) > 1 else ""
-    return f"{table.file}{more}: {table.description}; {roles}.{left_out}"
 
 
 def _typed_like(pairs: Any, vocabularies: dict[str, "pd.Index"]) -> Any:

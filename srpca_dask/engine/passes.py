@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import dask.array as da
 import numpy as np
-from dask.task_spec import List
+from dask.task_spec import List, Task
 
 from srpca_dask.engine.scheduling import Graph, Held, Scheduler
 from srpca_dask.engine.shards import plan_shards
@@ -39,6 +39,7 @@ class Spread:
     """
 
     ranges: Sequence[Held]
+    """Each is ``Sums``."""
 
 
 @dataclass(frozen=True)
@@ -90,7 +91,7 @@ class Passes:
         return Spread(self._scheduler.run(graph, sent))
 
     def collect(self, spread: Spread) -> np.ndarray:
-        return np.concatenate(self._scheduler.fetch(spread.ranges))
+        return np.concatenate([part.rows for part in self._scheduler.fetch(spread.ranges)])
 
     def map(self, function: Callable[..., Any], *args: Any) -> list[Any]:
         """Return ``function(tiles, *args)`` for each shard, in column order."""
@@ -116,16 +117,18 @@ class Passes:
         """
         graph = Graph()
         done = self._reduce(graph, self._map(graph, mapping[0], mapping[1:]), step[0], step[1:])
-        pairs = list(zip(done, self._range_homes, strict=True))
-        wanted = [graph.add(pick, ref, on=home) for pick in (_totals, _rows) for ref, home in pairs]
-        held = self._scheduler.run(graph, wanted)
-        return Spread(held[len(done) :]), add_totals(self._scheduler.fetch(held[: len(done)]))
+        pairs = zip(done, self._range_homes, strict=True)
+        totals = [graph.add(_totals, ref, on=home) for ref, home in pairs]
+        # The next broadcast starts now, while the client thinks about the totals.
+        early = [graph.add(_receive, *done, on=home) for home in set(self._homes) if home]
+        held, count = self._scheduler.run(graph, [*totals, *done, *early]), len(done)
+        return Spread(held[count : 2 * count]), add_totals(self._scheduler.fetch(held[:count]))
 
     def _map(self, graph: Graph, function: Callable[..., Any], args: Sequence[Any]) -> list[Any]:
         def given(arg: Any, shard: int) -> Any:
             if isinstance(arg, PerShard):
                 return self._per_shard(arg)[shard]
-            return List(*arg.ranges) if isinstance(arg, Spread) else arg
+            return List(*map(_rows_of, arg.ranges)) if isinstance(arg, Spread) else arg
 
         return [
             graph.add(function, tiles, *(given(arg, k) for arg in args), on=home)
@@ -147,23 +150,37 @@ class Passes:
             by_worker[home].append(sums)
         done = []
         for k, (part, owner) in enumerate(zip(self._ranges, self._range_homes, strict=True)):
+            take = _take_range, part, k == 0
             level = [
-                (graph.add(_take_range, part, k == 0, *sums, on=home), home)
+                (graph.add(*take, *sums, on=home), home)
                 for home, sums in by_worker.items()
+                if home != owner
             ]
             while len(level) > _FAN_IN:
                 groups = [level[at : at + _FAN_IN] for at in range(0, len(level), _FAN_IN)]
+                hosts = [group[k % len(group)][1] for group in groups]
                 level = [
-                    (graph.add(_add, *(ref for ref, _ in group), on=group[0][1]), group[0][1])
-                    for group in groups
+                    (graph.add(_add, *(ref for ref, _ in group), on=host), host)
+                    for group, host in zip(groups, hosts, strict=True)
                 ]
-            own = List(*(arg.ranges[k] if isinstance(arg, Spread) else arg for arg in args))
-            done.append(graph.add(_finish_range, step, own, *(r for r, _ in level), on=owner))
+            parts = [Task(None, *take, sums) for sums in by_worker.get(owner, ())]
+            own = List(*(_rows_of(a.ranges[k]) if isinstance(a, Spread) else a for a in args))
+            done.append(
+                graph.add(_finish_range, step, own, *parts, *(r for r, _ in level), on=owner)
+            )
         return done
 
 
-def _broadcast(rows: np.ndarray) -> np.ndarray:
-    return rows
+def _broadcast(rows: np.ndarray) -> Sums:
+    return Sums(rows, {})
+
+
+def _receive(*ranges: Sums) -> None:
+    """Depending on the ranges is all that it takes to bring them to a worker."""
+
+
+def _rows_of(held: Held) -> Any:
+    return held.rows if isinstance(held, Sums) else Task(None, _rows, held)
 
 
 def _take_range(part: slice, with_totals: bool, *sums: Sums) -> Sums:

@@ -1,8 +1,11 @@
 """The scheduler in use: Dask's threads, or the active ``distributed.Client``."""
 
+import os
 import pkgutil
+import signal
 import uuid
 import warnings
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -19,6 +22,7 @@ from srpca_dask import __version__
 from srpca_dask.engine.blas import single_threaded_blas
 
 _WAIT_FOR_WORKERS = 120
+_LOOK_FOR_STRANDED = 2  # seconds
 _checked: set[tuple[str, frozenset[str]]] = set()
 
 Held = Any
@@ -53,6 +57,8 @@ class Scheduler:
         self._get = get_scheduler() or dask.threaded.get
         owner = getattr(self._get, "__self__", None)
         self.client: Any = owner if hasattr(owner, "nthreads") else None
+        # Dask batches messages, so releasing old results just before a graph would delay it.
+        self._recent: deque[list[Held]] = deque(maxlen=2)
 
     def threads(self) -> list[str | None]:
         """Name the worker of every thread there is now. Threads of this process have none."""
@@ -68,7 +74,7 @@ class Scheduler:
                     f"`dask worker {self.client.scheduler.address}`."
                 ) from None
             workers = self.client.nthreads()
-        self._require_package(frozenset(workers))
+        self._prepare(frozenset(workers))
         return [address for address in sorted(workers) for _ in range(workers[address])]
 
     def run(self, graph: Graph, wanted: Sequence[TaskRef]) -> list[Held]:
@@ -79,7 +85,9 @@ class Scheduler:
         wishes = {"workers": graph.places.get, "allow_other_workers": True}
         layers = {graph.token: MaterializedLayer(graph.tasks, annotations=wishes)}
         with sending_data():
-            return self._get(HighLevelGraph(layers, {graph.token: set()}), keys, sync=False)
+            held = self._get(HighLevelGraph(layers, {graph.token: set()}), keys, sync=False)
+        self._recent.append(held)
+        return held
 
     def hold(self, tasks: Sequence[Any], places: Sequence[str | None]) -> list[Held]:
         """Compute delayed objects, each on its worker if possible."""
@@ -92,9 +100,19 @@ class Scheduler:
             ]
 
     def fetch(self, held: Sequence[Held]) -> list[Any]:
-        return list(held) if self.client is None else self.client.gather(list(held))
+        if self.client is None:
+            return list(held)
+        from distributed import wait
 
-    def _require_package(self, workers: frozenset[str]) -> None:
+        while True:
+            try:
+                wait(list(held), timeout=_LOOK_FOR_STRANDED)
+            except TimeoutError:
+                self.client.run_on_scheduler(_free_stranded)
+            else:
+                return self.client.gather(list(held))
+
+    def _prepare(self, workers: frozenset[str]) -> None:
         if (self.client.id, workers) in _checked:
             return
         question = (pkgutil.resolve_name, "srpca_dask:__version__")
@@ -111,7 +129,23 @@ class Scheduler:
                     f"srpca-dask {__version__} is not installed on {machine}, which {found}. "
                     "Install that version on the scheduler and on every worker, and restart them."
                 )
+        if type(self.client.cluster).__name__ == "LocalCluster":
+            self.client.run(_ignore_ctrl_c, os.getpid(), on_error="ignore")
         _checked.add((self.client.id, workers))
+
+
+def _ignore_ctrl_c(client_pid: int) -> None:
+    """Ctrl-C and Jupyter's stop button reach local workers too, which hold the model so far."""
+    if os.getpid() != client_pid:
+        signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+
+def _free_stranded(dask_scheduler: Any) -> None:
+    """Dask offers a task that found no worker only to the one it prefers, even if that is dead."""
+    if dask_scheduler.running:
+        keys = [task.key for task in dask_scheduler.unrunnable if task.loose_restrictions]
+        dask_scheduler.set_restrictions(dict.fromkeys(keys))
+        dask_scheduler.transitions(dict.fromkeys(keys, "processing"), "free-stranded")
 
 
 @contextmanager
@@ -133,3 +167,10 @@ def shared(value: Any) -> Delayed:
     """Put a value into a graph once, without Dask searching or hashing its insides."""
     key = f"{type(value).__name__.lower()}-{uuid.uuid4().hex}"
     return Delayed(key, {key: DataNode(key, value)})
+
+
+def send(*values: Any) -> Sequence[Delayed]:
+    """Share values, and send them to a cluster now, so that a lazy result's graph stays small."""
+    nodes = [shared(value) for value in values]
+    with sending_data():
+        return nodes if Scheduler().client is None else dask.persist(*nodes)

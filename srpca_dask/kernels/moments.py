@@ -49,8 +49,10 @@ class Table(NamedTuple):
 
     def posteriors(self, rank: int) -> np.ndarray:
         """Return rows x 3 x rank + 1, with the bias last."""
-        bias = self.bias[[0, 1, 1]].T[..., None]
-        return np.concatenate([self.factors[..., :rank], bias], axis=2)
+        rows = np.empty((len(self.factors), 3, rank + 1), np.float32)
+        rows[..., :rank] = self.factors[..., :rank]
+        rows[:, 0, rank], rows[:, 1, rank], rows[:, 2, rank] = *self.bias, self.bias[1]
+        return rows
 
 
 def sums_width(rank: int) -> int:

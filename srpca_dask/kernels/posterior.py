@@ -69,9 +69,9 @@ class Solver:
         "cross" that of features times means. "error" is the expected squared error, without the
         variance of the partners' biases.
         """
-        size = self._totals.shape[1]
-        *lower, cross = np.split(self._totals, [size, 2 * size])
-        second, weighted = (half + np.tril(half, -1).T for half in lower)
+        size = len(self._space.precision)
+        lower, cross = self._totals[: 2 * size].reshape(2, size, size), self._totals[2 * size :]
+        second, weighted = lower + np.tril(lower, -1).mT
         error = float(self._space.error[0])
         return {"second": second, "weighted": weighted, "cross": cross, "error": error}
 

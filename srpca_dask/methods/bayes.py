@@ -194,14 +194,21 @@ def _solve_items(
     solver.solve_sums(sums, features, table)
     items, totals = table.posteriors(rank), solver.evidence()
 
-    solved = items[:, 0].copy()
-    move = solved - before[:, 0] @ turn.astype(np.float32)
-    items[:, 0] += (stretch - 1) * move
-    rated, counts = items[:, 0] * (sums[:, :1] > 0), sums[:, 0]
-    solved *= sums[:, :1] > 0
-    totals["cross"] = (features.T @ rated).astype(float)
-    totals["second"] += rated.T @ rated - solved.T @ solved
-    both = np.c_[move, solved[:, :-1], np.ones_like(counts)] * np.sqrt(counts)[:, None]
+    # Few temporaries: on a worker, each costs more in page faults than in arithmetic.
+    size, counts = rank + 1, sums[:, 0]
+    both = np.empty((len(sums), 2 * size), np.float32)
+    move, solved = both[:, :size], both[:, size:]
+    solved[:] = items[:, 0]
+    np.matmul(before[:, 0], -turn.astype(np.float32), out=move)
+    move += solved
+    both[counts == 0] = 0
+    more = stretch - 1
+    items[:, 0] += more * move
+    square, mixed = np.hsplit(move.T @ both, 2)
+    totals["cross"] += more * (features.T @ move)
+    totals["second"] += more**2 * square + more * (mixed + mixed.T)
+    solved[:, -1] = 1
+    both *= np.sqrt(counts)[:, None]
     moves = {"moves": (both.T @ both).astype(float), "partners": np.ones_like(counts) @ sums}
     return Sums(items, totals | moves)
 

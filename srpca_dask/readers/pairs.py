@@ -1,5 +1,6 @@
 """``read_pairs``: the users and items to predict for."""
 
+import logging
 from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -16,6 +17,8 @@ from srpca_dask.readers.values import id_decoration, to_ids
 
 if TYPE_CHECKING:
     import dask.dataframe as dd
+
+logger = logging.getLogger(__name__)
 
 _ROLES = ("user", "item")
 _TEXT = pd.StringDtype("pyarrow")
@@ -50,8 +53,12 @@ def read_pairs(
     import dask.dataframe as dd
 
     options = Options(user, item, sep=sep, header=header, encoding=encoding)
-    tables = open_tables(find_files(path, storage_options)[0], options, needed=2)
+    files, left_out = find_files(path, storage_options)
+    tables = open_tables(files, options, needed=2)
     chosen = [list(choose_columns(table, options, _ROLES).values()) for table in tables]
+    first, more = tables[0], f" (the first of {len(files):,} files)" * (len(files) > 1)
+    roles = "user={}, item={}".format(*map(first.label, chosen[0]))
+    logger.info("%s%s: %s; %s.%s", first.file, more, first.description, roles, left_out)
     samples = [
         [it.sample[at] for at in columns] for it, columns in zip(tables, chosen, strict=True)
     ]
