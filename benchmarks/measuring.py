@@ -71,6 +71,17 @@ def cluster(workers: int, memory: str | None = None) -> Iterator[Any]:
         yield client
 
 
+@contextmanager
+def watching_for_steal() -> Iterator[None]:
+    """Say so if the host of a virtual machine took its CPUs away, which spoils the times."""
+    before = psutil.cpu_times()
+    yield
+    after = psutil.cpu_times()
+    stolen = getattr(after, "steal", 0) - getattr(before, "steal", 0)
+    if stolen > max(1, 0.02 * (sum(after) - sum(before))):
+        print(f"\nThe host took {stolen / (sum(after) - sum(before)):.0%} of the CPU time.")
+
+
 def machine() -> str:
     info = Path("/proc/cpuinfo")
     found = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None

@@ -8,7 +8,7 @@ from typing import Any
 import click
 
 from benchmarks import accuracy, big, kernel, peers, scaling, traffic
-from benchmarks.measuring import Options, machine, show
+from benchmarks.measuring import Options, machine, show, watching_for_steal
 
 SECTIONS = {
     "accuracy": accuracy.accuracy,
@@ -42,7 +42,8 @@ def main(sections: tuple[str, ...], **given: Any) -> None:
     with TemporaryDirectory(prefix="srpca-bench-") as scratch:
         for name in sections or [name for name in SECTIONS if name != "200m"]:
             print(f"\n## {name}", flush=True)
-            targets += SECTIONS[name](Options(Path(scratch), **given))
+            with watching_for_steal():
+                targets += SECTIONS[name](Options(Path(scratch), **given))
     print("\n## Targets")
     show(["What", "Target", "Measured", ""], (target.row() for target in targets))
     sys.exit(0 if all(target.met for target in targets) else 1)

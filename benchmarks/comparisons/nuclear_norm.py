@@ -40,7 +40,7 @@ def svt(x: np.ndarray, rank: int, seed: int = 0) -> np.ndarray:
     """Complete a matrix by the singular value thresholding of Cai, Candes and Shen.
 
     Their settings: a threshold of 5 sqrt(mn), a step of 1.2 / density, the kicked start and a
-    tolerance of 1e-4; here with at most 150 iterations. That step diverges on unevenly observed
+    tolerance of 1e-4; here with at most 250 iterations. That step diverges on unevenly observed
     data such as ratings, so it is halved whenever the dual objective would fall.
 
     Parameters
@@ -55,7 +55,7 @@ def svt(x: np.ndarray, rank: int, seed: int = 0) -> np.ndarray:
     threshold, step = 5 * data.size**0.5, 1.2 / float(observed.mean())
     dual = data * (threshold / (_spectral_norm(data) or 1.0))
     estimate, residual, value = np.zeros_like(data), data, float(np.vdot(dual, data))
-    for _ in range(150):
+    for _ in range(250):
         if norm(residual) <= TOLERANCE * norm(data):
             break
         trial = dual + step * residual

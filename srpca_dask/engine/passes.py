@@ -16,6 +16,7 @@ from dask.task_spec import List, Task
 
 from srpca_dask.engine.scheduling import Graph, Held, Scheduler
 from srpca_dask.engine.shards import plan_shards
+from srpca_dask.kernels.simd import aligned
 
 _FAN_IN = 8
 _MAX_RANGES = 16
@@ -119,10 +120,8 @@ class Passes:
         done = self._reduce(graph, self._map(graph, mapping[0], mapping[1:]), step[0], step[1:])
         pairs = zip(done, self._range_homes, strict=True)
         totals = [graph.add(_totals, ref, on=home) for ref, home in pairs]
-        # The next broadcast starts now, while the client thinks about the totals.
-        early = [graph.add(_receive, *done, on=home) for home in set(self._homes) if home]
-        held, count = self._scheduler.run(graph, [*totals, *done, *early]), len(done)
-        return Spread(held[count : 2 * count]), add_totals(self._scheduler.fetch(held[:count]))
+        held = self._scheduler.run(graph, [*totals, *done])
+        return Spread(held[len(done) :]), add_totals(self._scheduler.fetch(held[: len(done)]))
 
     def _map(self, graph: Graph, function: Callable[..., Any], args: Sequence[Any]) -> list[Any]:
         def given(arg: Any, shard: int) -> Any:
@@ -175,10 +174,6 @@ def _broadcast(rows: np.ndarray) -> Sums:
     return Sums(rows, {})
 
 
-def _receive(*ranges: Sums) -> None:
-    """Depending on the ranges is all that it takes to bring them to a worker."""
-
-
 def _rows_of(held: Held) -> Any:
     return held.rows if isinstance(held, Sums) else Task(None, _rows, held)
 
@@ -188,9 +183,10 @@ def _take_range(part: slice, with_totals: bool, *sums: Sums) -> Sums:
 
 
 def _add(*sums: Sums) -> Sums:
-    rows = sums[0].rows if len(sums) == 1 else sums[0].rows + sums[1].rows
-    for more in sums[2:]:
-        rows += more.rows
+    rows = sums[0].rows
+    out = aligned(*rows.shape) if rows.dtype == np.float32 and len(sums) > 1 else None
+    for more in sums[1:]:
+        rows = out = np.add(rows, more.rows, out=out)
     return Sums(rows, add_totals([part.totals for part in sums]))
 
 

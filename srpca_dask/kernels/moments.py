@@ -49,7 +49,7 @@ class Table(NamedTuple):
 
     def posteriors(self, rank: int) -> np.ndarray:
         """Return rows x 3 x rank + 1, with the bias last."""
-        rows = np.empty((len(self.factors), 3, rank + 1), np.float32)
+        rows = aligned(len(self.factors), 3, rank + 1)
         rows[..., :rank] = self.factors[..., :rank]
         rows[:, 0, rank], rows[:, 1, rank], rows[:, 2, rank] = *self.bias, self.bias[1]
         return rows

@@ -17,6 +17,7 @@ from numba.core.cgutils import get_or_insert_function
 from numba.extending import models, overload, register_model
 
 LANES = 16
+_HUGE_PAGE = 2**19  # in float32
 
 intrinsic: Any = extending.intrinsic  # its own annotations describe the builder, not the call
 
@@ -136,10 +137,15 @@ def padded(width: int) -> int:
 
 
 def aligned(*shape: int) -> np.ndarray:
-    """Return float32 zeros that start on a cache line, so that no vector straddles two."""
+    """Return float32 zeros that start on a cache line, so that no vector straddles two.
+
+    A large array covers whole huge pages, which NumPy asks Linux for. A Dask worker returns freed
+    memory at once, and faulting it in again by small pages would take a tenth of an iteration.
+    """
     size = math.prod(shape)
-    buffer = np.zeros(size + LANES, np.float32)
-    skip = -buffer.ctypes.data % (4 * LANES) // 4
+    unit = _HUGE_PAGE if size >= _HUGE_PAGE // 2 else LANES
+    buffer = np.zeros((-(-size // unit) + 1) * unit, np.float32)
+    skip = -buffer.ctypes.data % (4 * unit) // 4
     return buffer[skip : skip + size].reshape(shape)
 
 

@@ -196,7 +196,7 @@ def _solve_items(
 
     # Few temporaries: on a worker, each costs more in page faults than in arithmetic.
     size, counts = rank + 1, sums[:, 0]
-    both = np.empty((len(sums), 2 * size), np.float32)
+    both = aligned(len(sums), 2 * size)
     move, solved = both[:, :size], both[:, size:]
     solved[:] = items[:, 0]
     np.matmul(before[:, 0], -turn.astype(np.float32), out=move)
