@@ -69,6 +69,7 @@ def cluster(workers: int, memory: str | None = None) -> Iterator[Any]:
     )
     with local, Client(local) as client:
         yield client
+        client.run(logging.disable)  # a heartbeat that crosses the shutdown logs a traceback
 
 
 @contextmanager

@@ -13,8 +13,13 @@ from distributed import Client, KilledWorker, LocalCluster
 
 from srpca_dask.cli.messages import logger
 
-# Ctrl-C reaches every process of the terminal, and the model so far is still on the workers.
-_IGNORE_CTRL_C = "import signal\nsignal.signal(signal.SIGINT, signal.SIG_IGN)\n"
+_AT_START = """
+import logging, signal
+# Ctrl-C reaches every process of the terminal, even before the library has met the workers.
+signal.signal(signal.SIGINT, signal.SIG_IGN)
+# A heartbeat that crosses an orderly shutdown is logged as an error, with a traceback.
+logging.getLogger("distributed.worker").addFilter(lambda it: "heartbeat" not in str(it.msg))
+"""
 _LEAST_MEMORY = "400MB"
 _LAST_PORT = 65535
 _WATCH_EVERY = 10.0  # seconds
@@ -103,7 +108,7 @@ def _local_cluster(workers: int, memory: str | None) -> LocalCluster:
         dashboard_address=None,
         scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
         silence_logs=logging.ERROR,
-        preload=[_IGNORE_CTRL_C],
+        preload=[_AT_START],
     )
 
 
