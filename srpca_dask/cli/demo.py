@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 _METHODS = {
     "paper": "Algorithm 1 of Chehade and Shi",
-    "fast": "their Algorithm 2",
+    "fast": "their Algorithm 2, which differs only at low error",
     "bayes": "this project's extension, the default",
 }
 _TEST_FRACTION = 0.2
