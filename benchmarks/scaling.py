@@ -68,13 +68,14 @@ def ranks(options: Options) -> Iterator[Target]:
     yield Target("Peak GB of a fit from a store", costs[0].peak_gb, 1.5)
 
 
-def workers(options: Options) -> Iterator[Target]:
-    store = workload.store(options, STANDARD.times(options.size))
+def workers(options: Options, factor: float = 1) -> Iterator[Target]:
+    shape = STANDARD.times(factor * options.size)
+    store, two_at = workload.store(options, shape), f"Two workers at {shape.ratings / 1e6:g}M"
     counts = {f"{CORES} threads": 0, "1 worker": 1, "2 workers": 2}
     cases = {name: (store, 16, count) for name, count in counts.items()}
     threads, one, two = compare("Scheduler", cases, options.repeats)
-    yield Target("Two workers: speed against one", one.iteration / two.iteration, 1.6, True)
-    yield Target("Two workers: time against threads", two.iteration / threads.iteration, 1.3)
+    yield Target(f"{two_at}: speed against one", one.iteration / two.iteration, 1.6, True)
+    yield Target(f"{two_at}: time against threads", two.iteration / threads.iteration, 1.3)
 
 
 def writing(options: Options) -> Iterator[Target]:

@@ -33,6 +33,8 @@ def running_on(scheduler: str | None, workers: int | None, memory: str | None) -
         logging.getLogger(name).setLevel(logging.CRITICAL)
     with ExitStack() as stack:
         if workers:
+            # With no dashboard, the profiler's samples would only take time from the workers.
+            stack.enter_context(dask.config.set({"distributed.worker.profile.enabled": False}))
             cluster = stack.enter_context(_local_cluster(workers, memory))
             client = stack.enter_context(Client(cluster))
         else:
