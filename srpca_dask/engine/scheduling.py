@@ -1,8 +1,6 @@
 """The scheduler in use: Dask's threads, or the active ``distributed.Client``."""
 
-import os
 import pkgutil
-import signal
 import uuid
 import warnings
 from collections import deque
@@ -20,6 +18,7 @@ from dask.task_spec import DataNode, Task, TaskRef
 
 from srpca_dask import __version__
 from srpca_dask.engine.blas import single_threaded_blas
+from srpca_dask.engine.interrupts import prepare_for_ctrl_c
 
 _WAIT_FOR_WORKERS = 120
 _LOOK_FOR_STRANDED = 2  # seconds
@@ -129,15 +128,8 @@ class Scheduler:
                     f"srpca-dask {__version__} is not installed on {machine}, which {found}. "
                     "Install that version on the scheduler and on every worker, and restart them."
                 )
-        if type(self.client.cluster).__name__ == "LocalCluster":
-            self.client.run(_ignore_ctrl_c, os.getpid(), on_error="ignore")
+        prepare_for_ctrl_c(self.client)
         _checked.add((self.client.id, workers))
-
-
-def _ignore_ctrl_c(client_pid: int) -> None:
-    """Ctrl-C and Jupyter's stop button reach local workers too, which hold the model so far."""
-    if os.getpid() != client_pid:
-        signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
 def _free_stranded(dask_scheduler: Any) -> None:
