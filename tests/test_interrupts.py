@@ -1,5 +1,6 @@
-"""Ctrl-C at the worst moment of a call to a cluster."""
+"""Ctrl-C at the worst moments."""
 
+import logging
 import signal
 import sys
 import threading
@@ -44,3 +45,30 @@ def test_an_early_ctrl_c_logs_no_traceback_and_other_errors_still_do(client, cap
     assert len(client.nthreads()) == 2
     errors = [it.exc_info[0] for it in caplog.records if it.name == "tornado.application"]
     assert errors == [ZeroDivisionError]
+
+
+class FailsWhenFreed:
+    def __init__(self, error):
+        self.error = error
+
+    def __del__(self):
+        raise self.error
+
+
+@pytest.mark.parametrize("iteration", [2, 5])
+def test_ctrl_c_inside_a_finaliser_still_stops_the_fit(iteration, caplog, monkeypatch):
+    def free_two_objects(record):
+        if record.args["iteration"] == iteration:
+            FailsWhenFreed(ZeroDivisionError)
+            FailsWhenFreed(KeyboardInterrupt)
+
+    reported = []
+    monkeypatch.setattr(sys, "unraisablehook", reported.append)
+    caplog.set_level(logging.INFO, "srpca_dask.engine.progress")
+    logger = logging.getLogger("srpca_dask.engine.progress")
+    monkeypatch.setattr(logger, "filters", [free_two_objects])
+    with pytest.warns(UserWarning, match=f"keeping the model of iteration {iteration}"):
+        model = SRPCA(tol=0, max_iter=5).fit(Ratings.from_frame(make_frame(40, 20, 300)))
+    assert (model.stopped_, model.n_iter_) == ("interrupted", iteration)
+    assert [it.exc_type for it in reported] == [ZeroDivisionError]
+    assert sys.unraisablehook == reported.append

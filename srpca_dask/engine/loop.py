@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple, Protocol
 
 from srpca_dask.engine.checkpoint import Checkpoint
+from srpca_dask.engine.interrupts import keeping_dropped_ctrl_c
 from srpca_dask.engine.passes import Passes, Spread
 from srpca_dask.engine.progress import Progress
 
@@ -48,26 +49,30 @@ def iterate(
     checkpoint: Checkpoint | None = None,
 ) -> Outcome:
     """Run a method. Whatever ends it, the state is that of a whole iteration."""
-    saved = checkpoint.load(passes) if checkpoint else None
-    state, history = saved or (method.start(), [])
-    began = budget.began - (history[-1]["seconds"] if history else 0)
-    try:
-        while not (stopped := _why_stop(method, history, budget)):
-            if history and len(history) % _FRESH_START_EVERY == 0:
-                passes.follow_workers()
-                state = {name: _sent_anew(passes, value) for name, value in state.items()}
-            following, record = method.step(state, len(history))
-            seconds = time.perf_counter() - began
-            record = {"iteration": len(history) + 1, **record, "seconds": seconds}
-            state, history = following, [*history, record]
-            if checkpoint and checkpoint.is_due():
-                checkpoint.save(passes, state, history)
-            progress.update(record)
-    except KeyboardInterrupt:
-        if not history:
-            raise
-        stopped = "interrupted"
-        warnings.warn(f"Interrupted: keeping the model of iteration {len(history)}.", stacklevel=4)
+    with keeping_dropped_ctrl_c() as raise_dropped:
+        saved = checkpoint.load(passes) if checkpoint else None
+        state, history = saved or (method.start(), [])
+        began = budget.began - (history[-1]["seconds"] if history else 0)
+        try:
+            while not (stopped := _why_stop(method, history, budget)):
+                raise_dropped()
+                if history and len(history) % _FRESH_START_EVERY == 0:
+                    passes.follow_workers()
+                    state = {name: _sent_anew(passes, value) for name, value in state.items()}
+                following, record = method.step(state, len(history))
+                seconds = time.perf_counter() - began
+                record = {"iteration": len(history) + 1, **record, "seconds": seconds}
+                state, history = following, [*history, record]
+                if checkpoint and checkpoint.is_due():
+                    checkpoint.save(passes, state, history)
+                progress.update(record)
+            raise_dropped()
+        except KeyboardInterrupt:
+            if not history:
+                raise
+            stopped = "interrupted"
+            kept = f"Interrupted: keeping the model of iteration {len(history)}."
+            warnings.warn(kept, stacklevel=4)
     if checkpoint:
         checkpoint.save(passes, state, history)
     return Outcome(state, history, stopped)
