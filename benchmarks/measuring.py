@@ -1,6 +1,7 @@
 """What every benchmark needs: a fresh process, its peak memory, a cluster, and a table."""
 
 import logging
+import math
 import multiprocessing
 import platform
 import re
@@ -48,7 +49,8 @@ def peak_gb(pid: int | None = None) -> float:
 
 def family_peak_gb() -> float:
     """Add up the peaks of this process and of those that it has started."""
-    return peak_gb() + sum(peak_gb(child.pid) for child in psutil.Process().children(True))
+    children = [peak_gb(child.pid) for child in psutil.Process().children(True)]
+    return peak_gb() + sum(peak for peak in children if not math.isnan(peak))  # a zombie has none
 
 
 @contextmanager
