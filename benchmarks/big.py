@@ -26,7 +26,7 @@ def many_ratings(options: Options) -> Iterator[Target]:
     yield Target("200M ratings: workers restarted", outcome.restarts, 0)
     yield Target("200M ratings: peak GB of the client", outcome.client_gb, 1.5)
     yield from scaling.growth(options._replace(repeats=1), (1, 10))
-    yield from scaling.workers(options._replace(repeats=1), 10)
+    yield from scaling.workers(options, 10)
 
 
 def many_items(options: Options) -> Iterator[Target]:

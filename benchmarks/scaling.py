@@ -8,6 +8,7 @@ from os import environ
 from pathlib import Path
 from typing import NamedTuple
 
+import dask
 import numpy as np
 
 from benchmarks import workload
@@ -31,8 +32,8 @@ def warm_up() -> None:
     SRPCA(max_iter=2, progress=False).fit(make_ratings(500, 200, 20_000))
 
 
-def cost(store: Path, rank: int = 16, workers: int = 0) -> Cost:
-    with cluster(workers):
+def cost(store: Path, rank: int = 16, workers: int = 0, threads: int = CORES) -> Cost:
+    with dask.config.set(num_workers=threads), cluster(workers):
         warm_up()
         began = time.perf_counter()
         model = SRPCA(rank=rank, tol=0, max_iter=_ITERATIONS, progress=False)
@@ -71,9 +72,10 @@ def ranks(options: Options) -> Iterator[Target]:
 def workers(options: Options, factor: float = 1) -> Iterator[Target]:
     shape = STANDARD.times(factor * options.size)
     store, two_at = workload.store(options, shape), f"Two workers at {shape.ratings / 1e6:g}M"
-    counts = {f"{CORES} threads": 0, "1 worker": 1, "2 workers": 2}
-    cases = {name: (store, 16, count) for name, count in counts.items()}
-    threads, one, two = compare("Scheduler", cases, options.repeats)
+    # One thread is the control: it shows what the machine's second core is worth.
+    counts = {"1 thread": (0, 1), f"{CORES} threads": (0,), "1 worker": (1,), "2 workers": (2,)}
+    cases = {name: (store, 16, *count) for name, count in counts.items()}
+    _, threads, one, two = compare("Scheduler", cases, options.repeats)
     yield Target(f"{two_at}: speed against one", one.iteration / two.iteration, 1.6, True)
     yield Target(f"{two_at}: time against threads", two.iteration / threads.iteration, 1.3)
 
