@@ -2,22 +2,30 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PYTEST := $(BIN)/python -m pytest -q -n 2 --dist loadfile
 
-.PHONY: demo test lint notebooks bench paper clean
+.PHONY: demo test test-slow test-all lint notebooks bench paper clean
 
 demo: $(VENV)/.demo
 	$(BIN)/srpca demo
 
 test: $(VENV)/.test
-	$(BIN)/python -m pytest -q -n 2 --dist loadfile
+	$(PYTEST) -m "not slow"
 
-# mypy does not follow the mapping of loaders/ to srpca_dask.loaders, so it checks a copy.
+test-slow: $(VENV)/.test
+	$(PYTEST) -m slow
+
+test-all: test test-slow
+
+# Neither mypy nor import-linter follows the mapping of loaders/ to srpca_dask.loaders, so they
+# check a copy.
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	rm -rf $(VENV)/typed && mkdir $(VENV)/typed
 	cp -R srpca_dask $(VENV)/typed/ && cp -R loaders $(VENV)/typed/srpca_dask/
 	cd $(VENV)/typed && ../bin/mypy --config-file $(CURDIR)/pyproject.toml -p srpca_dask
+	cd $(VENV)/typed && ../bin/lint-imports --no-cache --no-logo $(CURDIR)/pyproject.toml
 
 notebooks: $(VENV)/.notebooks
 	$(BIN)/jupyter lab --ip 127.0.0.1 notebooks

@@ -16,7 +16,7 @@ from benchmarks.measuring import CORES, Options, Target, cluster, family_peak_gb
 from benchmarks.workload import STANDARD
 from srpca_dask import SRPCA, Ratings
 from srpca_dask.loaders import make_ratings
-from srpca_dask.writers import write_table
+from srpca_dask.writers.tables import write_table
 
 _ITERATIONS = 21  # so that what the loop does every tenth iteration counts
 

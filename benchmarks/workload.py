@@ -9,8 +9,9 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from benchmarks.measuring import Options
-from srpca_dask.blocks import columns_of, each_block
+from srpca_dask.engine.arrays import each_block
 from srpca_dask.loaders import make_ratings
+from srpca_dask.ratings.blocks import columns_of
 
 _FILE_RATINGS = 4_000_000
 

@@ -1,23 +1,23 @@
 """Matrix completion and recommendation on Dask, with the Sparse Reverse of PCA."""
 
 from importlib import import_module
-from importlib.metadata import version
 from typing import TYPE_CHECKING, Any
 
+from srpca_dask.version import __version__ as __version__
+
 if TYPE_CHECKING:
-    from srpca_dask.completion import complete
+    from srpca_dask.completion.filling import complete
     from srpca_dask.estimator import SRPCA
     from srpca_dask.ratings import Ratings
     from srpca_dask.readers import read_ratings
 
 __all__ = ["SRPCA", "Ratings", "complete", "read_ratings"]
-__version__ = version("srpca-dask")
 
 # Imported on first use, so that `srpca --help` does not wait for Dask and Numba.
 _HOMES = {
     "SRPCA": "estimator",
     "Ratings": "ratings",
-    "complete": "completion",
+    "complete": "completion.filling",
     "read_ratings": "readers",
 }
 

@@ -6,13 +6,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from srpca_dask import html_summary, neighbours, predicting, ranking, recommending
-from srpca_dask.fitting import fit_model
-from srpca_dask.model import Model
-from srpca_dask.model_store import load_model, save_model
+from srpca_dask.lists import neighbours, ranking, recommending
+from srpca_dask.lists.recommending import ListOptions
+from srpca_dask.methods.settings import check_settings
+from srpca_dask.model import predicting
+from srpca_dask.model.fitting import fit_model
+from srpca_dask.model.html import model_html
+from srpca_dask.model.model import Model
+from srpca_dask.model.saving import load_model, save_model
 from srpca_dask.ratings import Ratings, require_ratings
-from srpca_dask.recommending import ListOptions
-from srpca_dask.settings import check_settings
 from srpca_dask.stores import StorePath
 
 
@@ -314,7 +316,7 @@ class SRPCA:
         return f"SRPCA({', '.join(shown)})"
 
     def _repr_html_(self) -> str:
-        return html_summary.model_html(repr(self), vars(self).get("_model"))
+        return model_html(repr(self), vars(self).get("_model"))
 
 
 _DEFAULTS = {name: part.default for name, part in inspect.signature(SRPCA).parameters.items()}

@@ -12,7 +12,7 @@ from sklearn.base import clone
 
 from srpca_dask import SRPCA, Ratings
 from srpca_dask.loaders import make_ratings
-from srpca_dask.methods import bayes
+from srpca_dask.methods import bayes_steps
 from tests.samples import from_rows, make_frame, rechunked
 
 FRAME = make_frame()
@@ -239,12 +239,12 @@ def test_blas_is_limited_inside_tasks_and_restored(ratings, monkeypatch):
         found = threadpoolctl.threadpool_info()
         return {pool["num_threads"] for pool in found if pool["user_api"] == "blas"}
 
-    def sweep(*args, real=bayes._sweep):
+    def sweep(*args, real=bayes_steps.sweep):
         inside.update(threads())
         return real(*args)
 
     inside = set()
-    monkeypatch.setattr(bayes, "_sweep", sweep)
+    monkeypatch.setattr(bayes_steps, "sweep", sweep)
     with threadpoolctl.threadpool_limits(2, "blas"):
         SRPCA(max_iter=1).fit(ratings)
         assert (inside, threads()) == ({1}, {2})

@@ -51,6 +51,7 @@ def test_movielens(tmp_path):
     assert bayes < paper < 0.17
 
 
+@pytest.mark.slow
 def test_cluster(tmp_path, monkeypatch):
     monkeypatch.setenv("SRPCA_NOTEBOOK_RATINGS", "50000")
     text, pictures = execute("2-cluster", tmp_path)
@@ -58,6 +59,7 @@ def test_cluster(tmp_path, monkeypatch):
     assert "50,000 ratings" in text and "Dashboard: http://127.0.0.1:" in text
 
 
+@pytest.mark.slow
 def test_images_and_sensors(tmp_path):
     text, pictures = execute("3-images-and-sensors", tmp_path)
     assert pictures == 2
@@ -77,7 +79,7 @@ print("summary:", "interrupted" in model._repr_html_())
 """
 
 
-@pytest.mark.parametrize("on_cluster", [False, True])
+@pytest.mark.parametrize("on_cluster", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_the_bar_is_live_and_the_stop_button_keeps_the_model(tmp_path, on_cluster):
     code = ENDLESS_FIT
     if on_cluster:  # the very cluster that the notebook starts

@@ -10,8 +10,8 @@ from typing import Any
 
 import click
 
-from srpca_dask import __version__
 from srpca_dask.cli.messages import plain_messages
+from srpca_dask.version import __version__
 
 # Each command is the function of that name in its module.
 _COMMANDS = {

@@ -12,7 +12,7 @@ from srpca_dask.cli.options import cluster_options
 if TYPE_CHECKING:
     import numpy as np
 
-    from srpca_dask.cli.matrix_files import MatrixFile
+    from srpca_dask.readers.dense.matrix import MatrixFile
 
 _IMAGE_SIGMA = 1.0
 
@@ -78,12 +78,15 @@ def complete(source: Path, out: str, mask: Path | None, **settings: Any) -> None
     """
     import numpy as np
 
-    from srpca_dask.cli.matrix_files import read_mask, read_matrix
-    from srpca_dask.writers import check_file, replacing
+    from srpca_dask.readers.dense.matrix import read_mask, read_matrix
+    from srpca_dask.writers.dense import check_same_kind, matrix_writer
+    from srpca_dask.writers.files import check_file, replacing
 
     layout = {name: settings.pop(name) for name in ("sep", "header", "labels", "missing")}
     check_file(out, [source, mask] if mask else [source])
-    file = read_matrix(source, Path(out), layout)
+    check_same_kind(source, Path(out))
+    file = read_matrix(source, layout)
+    write = matrix_writer(file, Path(out))
     if mask:
         file.values[read_mask(mask, file.values.shape[:2])] = np.nan
     holes = np.isnan(np.atleast_3d(file.values)).any(axis=2)
@@ -95,7 +98,7 @@ def complete(source: Path, out: str, mask: Path | None, **settings: Any) -> None
         settings["smoothing"] = _IMAGE_SIGMA
     filled = _fill(file, settings)
     with replacing(out) as stream:
-        file.write(filled, stream)
+        write(filled, stream)
     logger.info("Filled %s", "{:,} of {:,} x {:,} cells.".format(holes.sum(), *holes.shape))
     click.echo(f"Wrote {out}")
 
@@ -104,7 +107,7 @@ def _fill(file: "MatrixFile", settings: dict[str, Any]) -> "np.ndarray":
     import numpy as np
     import pandas as pd
 
-    from srpca_dask import completion
+    from srpca_dask.completion import filling
 
     planes = np.moveaxis(np.atleast_3d(file.values), 2, 0)
     with warnings.catch_warnings():
@@ -112,7 +115,7 @@ def _fill(file: "MatrixFile", settings: dict[str, Any]) -> "np.ndarray":
         warnings.filterwarnings("error", "Interrupted", UserWarning)
         try:
             frames = (pd.DataFrame(plane, *file.labels, copy=False) for plane in planes)
-            filled = [completion.complete(frame, **settings).to_numpy() for frame in frames]
+            filled = [filling.complete(frame, **settings).to_numpy() for frame in frames]
         except UserWarning:
             raise KeyboardInterrupt from None
     return filled[0] if file.values.ndim == 2 else np.dstack(filled)

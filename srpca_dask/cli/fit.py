@@ -38,7 +38,7 @@ def fit(
     """
     from srpca_dask.estimator import SRPCA
     from srpca_dask.stores.location import Location
-    from srpca_dask.writers import check_store
+    from srpca_dask.writers.files import check_store
 
     warm = None if warm_start is None else SRPCA.load(warm_start)
     estimator = checked_estimator(({"method": warm.method} if warm else {}) | settings)
@@ -56,7 +56,7 @@ def fit(
 def checked_estimator(settings: Given) -> "SRPCA":
     """Make an estimator, refusing bad settings before any ratings are read."""
     from srpca_dask.estimator import SRPCA
-    from srpca_dask.settings import check_settings
+    from srpca_dask.methods.settings import check_settings
 
     estimator = SRPCA(**settings)
     check_settings(**estimator.get_params())

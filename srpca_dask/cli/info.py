@@ -44,7 +44,7 @@ def info(path: str, verify: bool, reading: Given, as_json: bool) -> None:
 def _of_ratings(path: str, reading: Given) -> dict[str, Any]:
     import numpy as np
 
-    from srpca_dask import summaries
+    from srpca_dask.ratings import summaries
 
     ratings = options.open_ratings(path, reading)
     lowest, highest = summaries.as_typed(np.array(summaries.span(ratings.array))).tolist()

@@ -28,7 +28,7 @@ def predict(model: str, pairs: str, out: str, reading: Given, as_json: bool) -> 
     """
     from srpca_dask.estimator import SRPCA
     from srpca_dask.readers import read_pairs
-    from srpca_dask.writers import check_table, partitions, write_table
+    from srpca_dask.writers.tables import check_table, partitions, write_table
 
     check_table(out, [pairs])
     estimator = SRPCA.load(model)
@@ -54,7 +54,7 @@ def _typed_like(pairs: Any, vocabularies: dict[str, "pd.Index"]) -> Any:
     import dask
 
     from srpca_dask.engine.scheduling import compute
-    from srpca_dask.ids import is_text
+    from srpca_dask.ratings.ids import is_text
 
     texts = [role for role, ids in vocabularies.items() if is_text(ids)]
     pairs = pairs.astype(dict.fromkeys(texts, "string[pyarrow]"))

@@ -36,7 +36,7 @@ def recommend(
     rank, item, score, rating (predicted) and, where known, title.
     """
     from srpca_dask.estimator import SRPCA
-    from srpca_dask.writers import check_table, write_table
+    from srpca_dask.writers.tables import check_table, write_table
 
     lists = [users or "", listing.get("allow", ""), listing.get("exclude", "")]
     files = [given[1:] for given in lists if given.startswith("@")]
@@ -61,7 +61,7 @@ def recommend(
 
 
 def _strangers(given: "list[str] | pd.Index", known: "pd.Index") -> "pd.Index":
-    from srpca_dask.ids import as_ids, positions
+    from srpca_dask.ratings.ids import as_ids, positions
 
     ids = as_ids(given, "")
     return ids[positions(known, ids) < 0]

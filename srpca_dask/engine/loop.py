@@ -1,11 +1,20 @@
-"""The one loop: step until the stopping rule, the iteration limit, the clock or Ctrl-C."""
+"""The one loop: step until the stopping rule, the iteration limit, the clock or Ctrl-C.
+
+A method's ``step`` is one pass over the ratings:
+
+    broadcast   ``passes.spread(P)`` puts the item side on the workers
+    map         a task for each shard solves its users' columns of U, which are independent
+    reduce      their sums for each item, and their errors, add up to the next P
+    stop        ``converged`` reads the errors so far
+"""
 
 import time
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
-from srpca_dask.engine.checkpoint import Checkpoint
 from srpca_dask.engine.interrupts import keeping_dropped_ctrl_c
 from srpca_dask.engine.passes import Passes, Spread
 from srpca_dask.engine.progress import Progress
@@ -27,11 +36,31 @@ class Method(Protocol):
     def converged(self, history: Sequence[Record]) -> bool: ...
 
 
+class Saver(Protocol):
+    """Keeps the loop's state, so that a fit can go on after a crash."""
+
+    def load(self, passes: Passes) -> tuple[State, list[Record]] | None: ...
+
+    def is_due(self) -> bool: ...
+
+    def save(self, passes: Passes, state: State, history: list[Record]) -> None: ...
+
+
 class Budget(NamedTuple):
     max_iter: int
     max_time: float | None
     began: float
     """When the fit began, by ``time.perf_counter``."""
+
+
+@dataclass
+class _Run:
+    state: State
+    history: list[Record]
+
+    def advance(self, state: State, record: Record, seconds: float) -> None:
+        numbered = {"iteration": len(self.history) + 1, **record, "seconds": seconds}
+        self.state, self.history = state, [*self.history, numbered]
 
 
 class Outcome(NamedTuple):
@@ -46,36 +75,25 @@ def iterate(
     passes: Passes,
     budget: Budget,
     progress: Progress,
-    checkpoint: Checkpoint | None = None,
+    checkpoint: Saver | None = None,
 ) -> Outcome:
     """Run a method. Whatever ends it, the state is that of a whole iteration."""
-    with keeping_dropped_ctrl_c() as raise_dropped:
+    run, stopped = _Run({}, []), "interrupted"
+    with _keeping_work_on_ctrl_c(run) as raise_dropped:
         saved = checkpoint.load(passes) if checkpoint else None
-        state, history = saved or (method.start(), [])
-        began = budget.began - (history[-1]["seconds"] if history else 0)
-        try:
-            while not (stopped := _why_stop(method, history, budget)):
-                raise_dropped()
-                if history and len(history) % _FRESH_START_EVERY == 0:
-                    passes.follow_workers()
-                    state = {name: _sent_anew(passes, value) for name, value in state.items()}
-                following, record = method.step(state, len(history))
-                seconds = time.perf_counter() - began
-                record = {"iteration": len(history) + 1, **record, "seconds": seconds}
-                state, history = following, [*history, record]
-                if checkpoint and checkpoint.is_due():
-                    checkpoint.save(passes, state, history)
-                progress.update(record)
+        run.state, run.history = saved or (method.start(), [])
+        began = budget.began - (run.history[-1]["seconds"] if saved else 0)
+        while not (reason := _why_stop(method, run.history, budget)):
+            state, record = method.step(_bounded(passes, run), len(run.history))
+            run.advance(state, record, time.perf_counter() - began)
+            if checkpoint and checkpoint.is_due():
+                checkpoint.save(passes, run.state, run.history)
+            progress.update(run.history[-1])
             raise_dropped()
-        except KeyboardInterrupt:
-            if not history:
-                raise
-            stopped = "interrupted"
-            kept = f"Interrupted: keeping the model of iteration {len(history)}."
-            warnings.warn(kept, stacklevel=4)
+        stopped = reason
     if checkpoint:
-        checkpoint.save(passes, state, history)
-    return Outcome(state, history, stopped)
+        checkpoint.save(passes, run.state, run.history)
+    return Outcome(run.state, run.history, stopped)
 
 
 def _why_stop(method: Method, history: list[Record], budget: Budget) -> str | None:
@@ -89,5 +107,24 @@ def _why_stop(method: Method, history: list[Record], budget: Budget) -> str | No
     return "max_time" if late else None
 
 
-def _sent_anew(passes: Passes, value: Any) -> Any:
-    return passes.spread(passes.collect(value)) if isinstance(value, Spread) else value
+def _bounded(passes: Passes, run: _Run) -> State:
+    """Return the state, now and then sent anew to the workers that there are by then."""
+    if not run.history or len(run.history) % _FRESH_START_EVERY:
+        return run.state
+    passes.follow_workers()
+    return {
+        name: passes.spread(passes.collect(value)) if isinstance(value, Spread) else value
+        for name, value in run.state.items()
+    }
+
+
+@contextmanager
+def _keeping_work_on_ctrl_c(run: _Run) -> Iterator[Callable[[], None]]:
+    try:
+        with keeping_dropped_ctrl_c() as raise_dropped:
+            yield raise_dropped
+    except KeyboardInterrupt:
+        if not run.history:
+            raise
+        kept = f"Interrupted: keeping the model of iteration {len(run.history)}."
+        warnings.warn(kept, stacklevel=7)

@@ -51,6 +51,13 @@ class PerShard:
     args: tuple[Any, ...]
 
 
+class Call:
+    """A function, and the arguments that follow the one that a pass gives it."""
+
+    def __init__(self, function: Callable[..., Sums], *args: Any) -> None:
+        self.function, self.args = function, args
+
+
 class Passes:
     """Keeps the ratings on the workers for the length of a fit."""
 
@@ -106,18 +113,14 @@ class Passes:
         parts = self._scheduler.fetch(self._scheduler.run(graph, reduced))
         return Sums(np.concatenate([part.rows for part in parts]), parts[0].totals)
 
-    def reduce_then(
-        self,
-        mapping: tuple[Callable[..., Sums], *tuple[Any, ...]],
-        step: tuple[Callable[..., Sums], *tuple[Any, ...]],
-    ) -> tuple[Spread, Totals]:
+    def reduce_then(self, mapping: Call, step: Call) -> tuple[Spread, Totals]:
         """Reduce, then apply a step to each range of summed rows, which never leave the workers.
 
-        Each argument is a function followed by its arguments. The step is called with the rows
-        first. Returns its rows, and its totals together with those of the map.
+        Returns the step's rows, and its totals together with those of the map.
         """
         graph = Graph()
-        done = self._reduce(graph, self._map(graph, mapping[0], mapping[1:]), step[0], step[1:])
+        mapped = self._map(graph, mapping.function, mapping.args)
+        done = self._reduce(graph, mapped, step.function, step.args)
         pairs = zip(done, self._range_homes, strict=True)
         totals = [graph.add(_totals, ref, on=home) for ref, home in pairs]
         held = self._scheduler.run(graph, [*totals, *done])

@@ -16,9 +16,9 @@ from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.system import CPU_COUNT
 from dask.task_spec import DataNode, Task, TaskRef
 
-from srpca_dask import __version__
 from srpca_dask.engine.blas import single_threaded_blas
 from srpca_dask.engine.interrupts import prepare_for_ctrl_c
+from srpca_dask.version import __version__
 
 _WAIT_FOR_WORKERS = 120
 _LOOK_FOR_STRANDED = 2  # seconds

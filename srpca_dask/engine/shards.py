@@ -9,7 +9,7 @@ import dask.array as da
 import numpy as np
 from scipy.sparse import csc_array
 
-from srpca_dask.blocks import each_block
+from srpca_dask.engine.arrays import each_block
 from srpca_dask.kernels.lines import MAX_TILE_USERS, Tile, make_tile
 
 # A shard is the unit that moves between workers or spills to disk, so it is kept small, but not

@@ -7,6 +7,8 @@ from typing import Any
 import numba
 from numba.core import event
 
+from srpca_dask.kernels.cache import cache_folder
+
 logger = logging.getLogger(__name__)
 
 
@@ -16,10 +18,17 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     Tasks must call kernels through plain functions: a pickled kernel loses its disk cache.
     """
     options: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
+    if (folder := cache_folder()) is None:
+        return numba.njit(**options)(function)
+    # Numba reads this setting as it decorates, and other libraries' kernels must not see ours.
+    config: Any = numba.config
+    before, config.CACHE_DIR = config.CACHE_DIR, str(folder)
     try:
         return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # neither the package's folder nor the user's cache is writable
+    except RuntimeError:  # the sources are not files, as in a zip
         return numba.njit(**options)(function)
+    finally:
+        config.CACHE_DIR = before
 
 
 class _Notice(event.Listener):

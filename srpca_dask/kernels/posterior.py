@@ -1,7 +1,8 @@
 """Gaussian posteriors from rows of sums: eq. 18 with a prior, one system in each vector lane."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -26,6 +27,23 @@ class _Space(NamedTuple):
     inputs: np.ndarray
     totals: np.ndarray
     error: np.ndarray
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """Totals over solved rows that have ratings. Those of several solvers add up."""
+
+    second: np.ndarray
+    """The sum of E[x x']."""
+    weighted: np.ndarray
+    """The sum of the covariances, once for each rating."""
+    cross: np.ndarray
+    """The sum of features times means."""
+    error: float
+    """The expected squared error, without the variance of the partners' biases."""
+
+    def __add__(self, other: "Evidence") -> "Evidence":
+        return Evidence(**{name: own + getattr(other, name) for name, own in vars(self).items()})
 
 
 class Solver:
@@ -56,24 +74,22 @@ class Solver:
             _solve(sums[first:last], features, first, last, self._space, out)
 
     def solve_lines(
-        self, lines: Lines, partners: Table, standardiser: Any, features: np.ndarray, out: Table
+        self,
+        lines: Lines,
+        partners: Table,
+        standardiser: tuple[np.float32, np.float32],
+        features: np.ndarray,
+        out: Table,
     ) -> None:
         given = lines, partners, standardiser, self._sums, features
         for first, last in self._flushed(len(features)):
             _sum_and_solve(*given, first, last, self._space, out)
 
-    def evidence(self) -> dict[str, Any]:
-        """Return totals over the rows solved so far that have ratings.
-
-        "second" is the sum of E[x x'], "weighted" that of the covariances, once per rating, and
-        "cross" that of features times means. "error" is the expected squared error, without the
-        variance of the partners' biases.
-        """
+    def evidence(self) -> Evidence:
         size = len(self._space.precision)
         lower, cross = self._totals[: 2 * size].reshape(2, size, size), self._totals[2 * size :]
         second, weighted = lower + np.tril(lower, -1).mT
-        error = float(self._space.error[0])
-        return {"second": second, "weighted": weighted, "cross": cross, "error": error}
+        return Evidence(second, weighted, cross, float(self._space.error[0]))
 
     def _flushed(self, rows: int) -> Iterator[tuple[int, int]]:
         for first in range(0, rows, _FLUSH):

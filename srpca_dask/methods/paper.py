@@ -13,13 +13,13 @@ from typing import NamedTuple
 import numpy as np
 
 from srpca_dask.engine.loop import Record, State
-from srpca_dask.engine.passes import Passes, Sums
+from srpca_dask.engine.passes import Sums
 from srpca_dask.kernels.least_squares import residuals, solve_columns
 from srpca_dask.kernels.lines import Tile
-from srpca_dask.methods.census import Census, Scale
+from srpca_dask.methods.census import Scale
 from srpca_dask.methods.fitted import Fitted, Side
 from srpca_dask.methods.paper_start import as_sparse, first_components, standardise
-from srpca_dask.methods.pattern import Pattern
+from srpca_dask.methods.problem import Problem
 
 
 class PaperOptions(NamedTuple):
@@ -31,39 +31,29 @@ class PaperOptions(NamedTuple):
 
 
 class Paper:
-    def __init__(
-        self,
-        passes: Passes,
-        census: Census,
-        pattern: Pattern | None,
-        rank: int,
-        tol: float,
-        seed: int,
-        earlier: Fitted | None,
-        options: PaperOptions,
-    ) -> None:
-        self.passes, self.census, self.pattern = passes, census, pattern
-        self.rank, self.tol, self.seed, self.earlier = rank, tol, seed, earlier
-        self.options = options
+    def __init__(self, problem: Problem, options: PaperOptions) -> None:
+        self.problem, self.options = problem, options
+        self.passes, self.census = problem.passes, problem.census
 
     def start(self) -> State:
-        if self.earlier is None:  # lines 1-7
-            P = first_components(self.passes, self.census, self.rank, self.options.init, self.seed)
+        rank, seed, earlier = self.problem.rank, self.problem.seed, self.problem.earlier
+        if earlier is None:  # lines 1-7
+            P = first_components(self.passes, self.census, rank, self.options.init, seed)
         else:
-            P = self.earlier.items.posterior[:-1, 0, :-1] * (self.census.item_counts > 0)[:, None]
+            P = earlier.items.posterior[:-1, 0, :-1] * (self.census.item_counts > 0)[:, None]
         return {"P": P.astype(float), "best": P, "best_error": np.array(np.inf)}
 
     def step(self, state: State, done: int) -> tuple[State, Record]:
         """Run lines 12-15 with this iteration's P, and lines 9-11 of the next iteration."""
         P, (down, along) = state["P"], self.options.smoothing
-        sent = self.passes.spread(P)
+        sent = self.passes.spread(P)  # broadcast
         smooth_P, sent_smooth, smooth_U = P, None, None
         if down or along:  # line 9: a separable filter on M = P U acts on each factor
             smooth_P = _gaussian(P, down)
             sent_smooth = self.passes.spread(smooth_P)
         if along:
             smooth_U = _gaussian(np.concatenate(self.passes.map(_solve_shard, sent)), along)
-        SU, totals = self.passes.reduce(_sweep, sent, sent_smooth, smooth_U)
+        SU, totals = self.passes.reduce(_sweep, sent, sent_smooth, smooth_U)  # map eq. 18, reduce
         error = totals["error"] / self.census.n_ratings
 
         threshold = self.options.threshold
@@ -82,20 +72,20 @@ class Paper:
         if len(history) < 2:
             return False
         gain = history[-2]["error"] - history[-1]["error"]
-        return (abs(gain) if any(self.options.smoothing) else gain) <= self.tol
+        return (abs(gain) if any(self.options.smoothing) else gain) <= self.problem.tol
 
     def finish(self, state: State) -> Fitted:
         P, scale = state["best"], self.census.scale
         shards = self.passes.map(_finish_shard, self.passes.spread(P), scale)
         users, counts, errors = zip(*(tile for shard in shards for tile in shard), strict=True)
-        unrated = np.zeros((1, 1, self.rank + 1))
+        unrated = np.zeros((1, 1, self.problem.rank + 1))
         items = np.c_[P, np.zeros(len(P))][:, None]
         return Fitted(
             scale=scale,
             noise=sum(errors) / self.census.n_ratings,
             users=Side(np.concatenate([*users, unrated], dtype=np.float32), np.concatenate(counts)),
             items=Side(np.concatenate([items, unrated], dtype=np.float32), self.census.item_counts),
-            pattern=self.pattern,
+            pattern=self.problem.pattern,
         )
 
 

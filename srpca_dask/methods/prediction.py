@@ -4,7 +4,7 @@ import numpy as np
 from scipy.sparse import csc_array
 
 from srpca_dask.engine.shards import cut_tiles
-from srpca_dask.methods import bayes, paper
+from srpca_dask.methods import bayes_steps, paper
 from srpca_dask.methods.fitted import Fitted
 
 _BATCH = 8192  # pairs whose factors stay in the cache
@@ -45,4 +45,4 @@ def fold_in(fitted: Fitted, block: csc_array, fewest: int) -> np.ndarray:
     """Return the posteriors of a block's users, whose rows are the fit's items."""
     if fitted.users.prior is None:
         return np.concatenate(paper.fold_in(fitted, cut_tiles(block)))
-    return np.concatenate(bayes.fold_in(fitted, cut_tiles(block), fewest))
+    return np.concatenate(bayes_steps.fold_in(fitted, cut_tiles(block), fewest))

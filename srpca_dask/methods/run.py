@@ -7,8 +7,7 @@ from typing import NamedTuple
 import dask.array as da
 
 from srpca_dask.engine.blas import single_threaded_blas
-from srpca_dask.engine.checkpoint import Checkpoint
-from srpca_dask.engine.loop import Budget, Record, iterate
+from srpca_dask.engine.loop import Budget, Record, Saver, iterate
 from srpca_dask.engine.passes import Passes
 from srpca_dask.engine.progress import Progress
 from srpca_dask.methods.bayes import Bayes
@@ -16,7 +15,8 @@ from srpca_dask.methods.census import take_census
 from srpca_dask.methods.fitted import Fitted
 from srpca_dask.methods.paper import Paper, PaperOptions
 from srpca_dask.methods.pattern import fit_pattern
-from srpca_dask.settings import Settings
+from srpca_dask.methods.problem import Problem
+from srpca_dask.methods.settings import Settings
 
 
 class Run(NamedTuple):
@@ -31,7 +31,7 @@ def run_method(
     settings: Settings,
     *,
     earlier: Fitted | None = None,
-    checkpoint: Checkpoint | None = None,
+    checkpoint: Saver | None = None,
     for_lists: bool = True,
 ) -> Run:
     """Fit an items x users array of sparse blocks.
@@ -49,13 +49,8 @@ def run_method(
             hint = earlier.pattern.basis if earlier and earlier.pattern else None
             pattern = fit_pattern(passes, census, settings.seed, hint)
         rank = earlier.rank if earlier else settings.rank_for(census)
-        given = rank, settings.tol, settings.seed, earlier
-        method: Bayes | Paper
-        if settings.method == "bayes":
-            assert pattern is not None
-            method = Bayes(passes, census, pattern, *given)
-        else:
-            options = PaperOptions(settings.init, settings.threshold, settings.smoothing)
-            method = Paper(passes, census, pattern, *given, options)
+        problem = Problem(passes, census, pattern, rank, settings.tol, settings.seed, earlier)
+        options = PaperOptions(settings.init, settings.threshold, settings.smoothing)
+        method = Bayes(problem) if settings.method == "bayes" else Paper(problem, options)
         state, history, stopped = iterate(method, passes, budget, progress, checkpoint)
         return Run(method.finish(state), history, stopped)

@@ -4,7 +4,7 @@ from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
 from srpca_dask.estimator import SRPCA
-from srpca_dask.model import Model
+from srpca_dask.model.model import Model
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

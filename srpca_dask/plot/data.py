@@ -4,9 +4,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from srpca_dask import checks, summaries
+from srpca_dask import checks
 from srpca_dask.plot.canvas import THOUSANDS, axes_for, check_axes
-from srpca_dask.ratings import Ratings, require_ratings
+from srpca_dask.ratings import Ratings, require_ratings, summaries
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -8,12 +8,13 @@ import numpy as np
 from scipy.sparse import csc_array
 from scipy.special import ndtri
 
-from srpca_dask.blocks import columns_of, each_block
+from srpca_dask.engine.arrays import each_block
 from srpca_dask.engine.scheduling import compute, shared
-from srpca_dask.ids import positions
 from srpca_dask.methods.prediction import predict_pairs
-from srpca_dask.model import Catalogue, Cohort, Model
+from srpca_dask.model.model import Catalogue, Cohort, Model
 from srpca_dask.ratings import Ratings
+from srpca_dask.ratings.blocks import columns_of
+from srpca_dask.ratings.ids import positions
 
 _DOUBLINGS = 33
 _PREDICTION_BINS = 18

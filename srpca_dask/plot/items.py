@@ -7,9 +7,9 @@ import pandas as pd
 
 from srpca_dask import checks
 from srpca_dask.estimator import SRPCA
-from srpca_dask.ids import titles_of
-from srpca_dask.neighbours import item_directions
+from srpca_dask.lists.neighbours import item_directions
 from srpca_dask.plot.canvas import axes_for, check_axes, require_model
+from srpca_dask.ratings.ids import titles_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -1,6 +1,6 @@
 """Readers for users' files. See docs/input-formats.md."""
 
-from srpca_dask.readers.fingerprints import fingerprint
+from srpca_dask.readers.files.fingerprints import fingerprint
 from srpca_dask.readers.pairs import read_pairs
 from srpca_dask.readers.ratings import read_ratings
 from srpca_dask.readers.titles import read_titles

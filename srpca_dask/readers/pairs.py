@@ -9,11 +9,11 @@ import dask
 import pandas as pd
 import pyarrow as pa
 
-from srpca_dask.readers.columns import choose_columns
-from srpca_dask.readers.finding import Paths, find_files
-from srpca_dask.readers.formats import open_tables
+from srpca_dask.readers.files.finding import Paths, find_files
+from srpca_dask.readers.formats.detecting import open_tables
 from srpca_dask.readers.options import Column, Options
-from srpca_dask.readers.values import id_decoration, to_ids
+from srpca_dask.readers.tables.columns import choose_columns
+from srpca_dask.readers.tables.values import id_decoration, to_ids
 
 if TYPE_CHECKING:
     import dask.dataframe as dd

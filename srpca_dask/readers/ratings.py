@@ -5,16 +5,16 @@ from collections.abc import Callable
 from dataclasses import fields
 from typing import Any
 
-from srpca_dask.ingest import ingest
 from srpca_dask.ratings import Ratings
-from srpca_dask.readers.finding import Paths, find_files
-from srpca_dask.readers.formats import format_of, open_tables
-from srpca_dask.readers.long import long_parts
+from srpca_dask.ratings.ingest import ingest
+from srpca_dask.ratings.source import Part, Source
+from srpca_dask.readers.files.finding import Paths, find_files
+from srpca_dask.readers.formats.detecting import format_of, open_tables
+from srpca_dask.readers.formats.matrices import market_source, npz_source
+from srpca_dask.readers.layouts.long import long_parts
+from srpca_dask.readers.layouts.wide import is_wide, wide_parts
 from srpca_dask.readers.lookalikes import warn_of_lookalikes
-from srpca_dask.readers.matrices import market_source, npz_source
 from srpca_dask.readers.options import Column, Options
-from srpca_dask.readers.wide import is_wide, wide_parts
-from srpca_dask.source import Part, Source
 from srpca_dask.stores import is_store
 
 
@@ -82,7 +82,7 @@ def read_ratings(
         if storage_options:
             raise ValueError(f"{path} is a store. Set its storage options in fsspec's config.")
         return Ratings.from_zarr(path)
-    ratings = ingest(file_source(path, options, storage_options), duplicates)
+    ratings = Ratings(**vars(ingest(file_source(path, options, storage_options), duplicates)))
     warn_of_lookalikes(ratings.users, "user")
     warn_of_lookalikes(ratings.items, "item")
     return ratings

@@ -5,13 +5,13 @@ from functools import partial
 import pandas as pd
 import pyarrow as pa
 
-from srpca_dask.ids import as_integers_if_all_are, is_text
-from srpca_dask.readers.finding import Paths, find_files
-from srpca_dask.readers.formats import open_tables
-from srpca_dask.readers.names import role_of, simplify
+from srpca_dask.ratings.ids import as_integers_if_all_are, is_text
+from srpca_dask.readers.files.finding import Paths, find_files
+from srpca_dask.readers.formats.detecting import open_tables
 from srpca_dask.readers.options import Options
-from srpca_dask.readers.tables import Table
-from srpca_dask.readers.values import to_ids
+from srpca_dask.readers.tables.names import role_of, simplify
+from srpca_dask.readers.tables.table import Table
+from srpca_dask.readers.tables.values import to_ids
 
 _USUAL_FILES = r"u\.item|(movies|items|titles|books|products)(\.\w+)+"
 

@@ -6,12 +6,11 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from srpca_dask import summaries
 from srpca_dask.estimator import SRPCA
-from srpca_dask.ratings import Ratings
+from srpca_dask.methods.settings import check_settings
+from srpca_dask.ratings import Ratings, summaries
 from srpca_dask.readers import fingerprint
 from srpca_dask.refresh import validation
-from srpca_dask.settings import check_settings
 
 _LIST_DEFAULTS = {"n": 10, "by": "score", "min_ratings": 1, "like": None}
 

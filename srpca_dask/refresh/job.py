@@ -9,14 +9,15 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from srpca_dask import __version__, checks
+from srpca_dask import checks
 from srpca_dask.estimator import SRPCA
 from srpca_dask.ratings import Ratings
 from srpca_dask.refresh import gates, inputs, validation
 from srpca_dask.refresh import report as files
 from srpca_dask.refresh.report import Report
 from srpca_dask.stores.versions import Versions
-from srpca_dask.writers import write_table
+from srpca_dask.version import __version__
+from srpca_dask.writers.tables import write_table
 
 logger = logging.getLogger(__name__)
 

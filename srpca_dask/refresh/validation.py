@@ -12,9 +12,8 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csc_array
 
-from srpca_dask import summaries
 from srpca_dask.estimator import SRPCA
-from srpca_dask.ratings import Ratings
+from srpca_dask.ratings import Ratings, summaries
 from srpca_dask.refresh.gates import Metrics
 from srpca_dask.refresh.report import VALIDATION_MODEL, Report
 

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 from srpca_dask import SRPCA, Ratings
-from tests.test_refresh import srpca
+from tests.refresh.test_refresh import srpca
 
 VERSIONS = sorted(Path(__file__).parents[1].glob("stores/v[0-9]*/"))
 

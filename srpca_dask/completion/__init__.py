@@ -1,0 +1,1 @@
+"""Filling the holes of dense matrices. See docs/completion.md."""

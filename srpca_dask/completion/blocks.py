@@ -1,0 +1,136 @@
+"""From a dense matrix with holes to the engine's sparse blocks, and from factors back."""
+
+from typing import Any, NamedTuple
+
+import dask
+import dask.array as da
+import numpy as np
+from scipy.ndimage import gaussian_filter1d
+from scipy.sparse import csc_array
+
+from srpca_dask.completion.kinds import as_floats, result_type
+from srpca_dask.engine.arrays import join_blocks
+from srpca_dask.engine.scheduling import compute, sending_data
+from srpca_dask.methods.fitted import Fitted
+
+_BLOCK_CELLS = 2**22
+
+
+class Columns(NamedTuple):
+    """What eq. 12 needs to know of each column."""
+
+    counts: np.ndarray
+    mean: np.ndarray
+    deviation: np.ndarray
+    infinite_row: np.ndarray
+    """The first row with an infinite value, or -1."""
+
+
+class Observed(NamedTuple):
+    """The standardised entries, which stay on the workers."""
+
+    array: da.Array
+    block_counts: list[int]
+    columns: Columns
+
+
+def observe(numbers: np.ndarray | da.Array) -> Observed:
+    """Read the matrix once.
+
+    The engine stores float32 on one scale. Standardising first, in float64, is what lets a column
+    of millions sit beside one of millionths.
+    """
+    n_rows = numbers.shape[0]
+    chunks = (n_rows, max(1, _BLOCK_CELLS // n_rows))
+    if isinstance(numbers, da.Array):
+        array = numbers.rechunk(chunks, method="tasks")
+    else:
+        array = da.from_array(numbers, chunks, name=False, asarray=False)
+    compute()  # refuses a cluster that lacks this package
+    with sending_data():
+        held = dask.persist(*map(dask.delayed(_standardise), array.to_delayed()[0]))
+    parts = compute(*(pair[1] for pair in held))
+    return Observed(
+        join_blocks([pair[0] for pair in held], n_rows, array.chunks[1], np.float32),
+        [int(part.counts.sum()) for part in parts],
+        Columns(*map(np.concatenate, zip(*parts, strict=True))),
+    )
+
+
+def _standardise(block: np.ndarray) -> tuple[csc_array, Columns]:
+    x = as_floats(block).T
+    seen, infinite = np.isfinite(x), np.isinf(x)
+    counts = seen.sum(axis=1)
+    # In units of the largest value no square overflows, and a constant column is exactly so.
+    unit = np.abs(x).max(axis=1, where=seen, initial=np.finfo(float).tiny)
+    z = np.where(seen, x, 0) / unit[:, None]
+    mean = z.sum(axis=1) / np.maximum(counts, 1)
+    z = (z - mean[:, None]) * seen
+    deviation = np.sqrt(np.einsum("ij,ij->i", z, z) / np.maximum(counts, 1))
+    z /= np.where(deviation > 0, deviation, 1)[:, None]
+    rows, start = np.nonzero(seen)[1].astype(np.int32), np.r_[0, counts.cumsum()].astype(np.int32)
+    first = np.where(infinite.any(axis=1), infinite.argmax(axis=1), -1)
+    sparse = csc_array((z[seen].astype(np.float32), rows, start), shape=block.shape)
+    return sparse, Columns(counts, mean * unit, deviation * unit, first)
+
+
+def standard_factors(fitted: Fitted) -> tuple[np.ndarray, np.ndarray]:
+    """Return ``left`` and ``right`` such that ``left @ right.T`` is the standardised estimate.
+
+    The last column of ``left`` is ones.
+    """
+    P, U = (side.posterior[:-1, 0].astype(float) for side in (fitted.items, fitted.users))
+    right = fitted.scale.spread * np.c_[U[:, :-1], np.ones(len(U)), U[:, -1]]
+    right[:, -1] += fitted.scale.mean
+    return np.c_[P, np.ones(len(P))], right
+
+
+def in_own_units(right: np.ndarray, columns: Columns) -> np.ndarray:
+    """Undo eq. 12. An empty column takes the mean of the whole matrix."""
+    overall = columns.mean @ (columns.counts / columns.counts.sum())
+    right = right * columns.deviation[:, None]
+    right[:, -1] += np.where(columns.counts > 0, columns.mean, overall)
+    return right
+
+
+def bridge(factors: np.ndarray, counts: np.ndarray, sigma: float) -> None:
+    """Set the rows that have no entries, in place, to smoothed lines between their neighbours.
+
+    The fit's own filter tends there too, but the stopping rule does not see these rows.
+    """
+    empty, others = np.flatnonzero(counts == 0), np.flatnonzero(counts)
+    if not sigma or not len(empty):
+        return
+    for factor in factors.T:
+        factor[empty] = np.interp(empty, others, factor[others])
+        factor[empty] = gaussian_filter1d(factor, sigma)[empty]
+
+
+def fill(numbers: Any, left: np.ndarray, right: np.ndarray, keep_observed: bool) -> Any:
+    """Return ``left @ right.T``, in the holes or everywhere. Lazy if the numbers are."""
+    dtype = result_type(numbers.dtype)
+    if isinstance(numbers, da.Array):
+        lazy_left, lazy_right = (
+            da.from_array(factor, (chunks, -1))
+            for factor, chunks in zip((left, right), numbers.chunks, strict=True)
+        )
+        inputs = lazy_left, "ik", lazy_right, "jk", *((numbers, "ij") if keep_observed else ())
+        meta = np.empty((0, 0), dtype)
+        return da.blockwise(_fill, "ij", *inputs, concatenate=True, meta=meta, kind=dtype)
+    filled, step = np.empty(numbers.shape, dtype), max(1, _BLOCK_CELLS // len(right))
+    for at in range(0, len(left), step):
+        rows = slice(at, at + step)
+        filled[rows] = _fill(
+            left[rows], right, numbers[rows] if keep_observed else None, kind=dtype
+        )
+    return filled
+
+
+def _fill(
+    left: np.ndarray, right: np.ndarray, block: np.ndarray | None = None, *, kind: type
+) -> np.ndarray:
+    estimate = left @ right.T
+    if block is not None:
+        given = as_floats(block)
+        np.copyto(estimate, given, where=~np.isnan(given))
+    return estimate.astype(kind, copy=False)

@@ -1,0 +1,1 @@
+"""Top-N lists by ID: making them, scoring them, and similar items."""

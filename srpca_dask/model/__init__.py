@@ -1,0 +1,1 @@
+"""A fitted model by ID: fitting, predicting, scoring and saving."""

@@ -1,0 +1,79 @@
+"""From ``Ratings`` to a ``Model``: warm starts by ID, and checkpoints tied to their data."""
+
+import hashlib
+import logging
+
+import numpy as np
+
+from srpca_dask.limits import MAX_BAYES_RANK
+from srpca_dask.methods.fitted import Fitted
+from srpca_dask.methods.run import run_method
+from srpca_dask.methods.settings import Settings
+from srpca_dask.model.model import Model
+from srpca_dask.ratings import Ratings, summaries
+from srpca_dask.ratings.ids import titles_for
+from srpca_dask.stores import StorePath
+from srpca_dask.stores.checkpoint import Checkpoint
+
+logger = logging.getLogger(__name__)
+
+_USEFUL_SIGNAL = 2e-3  # dimensions that the prior has switched off stay well below this
+
+
+def fit_model(
+    ratings: Ratings, settings: Settings, warm: Model | None, checkpoint: StorePath | None
+) -> Model:
+    earlier = None if warm is None else _carry_over(warm, ratings, settings)
+    saver = None if checkpoint is None else _checkpoint(checkpoint, ratings, settings, earlier)
+    fitted, history, stopped = run_method(
+        ratings.array, ratings.block_counts, settings, earlier=earlier, checkpoint=saver
+    )
+    if settings.method == "bayes" and stopped == "converged":
+        _advise_on_rank(fitted)
+    titles = ratings.titles
+    if titles is None and warm is not None:
+        titles = warm.titles
+    titles = None if titles is None else titles_for(ratings.items, titles)
+    return Model(settings.method, fitted, ratings.users, ratings.items, titles, history, stopped)
+
+
+def _advise_on_rank(fitted: Fitted) -> None:
+    room = min(len(fitted.users.counts), len(fitted.items.counts), MAX_BAYES_RANK)
+    if 2 * fitted.rank <= room and fitted.weakest_signal() > _USEFUL_SIGNAL:
+        advice = "Every dimension of rank %d is in use. Rank %d is slower, and may predict better."
+        logger.info(advice, fitted.rank, 2 * fitted.rank)
+
+
+def _carry_over(warm: Model, ratings: Ratings, settings: Settings) -> Fitted:
+    if (warm.method == "bayes") != (settings.method == "bayes"):
+        raise ValueError(
+            f"A {warm.method!r} model cannot start a {settings.method!r} fit. Use the same "
+            "method, or no warm start."
+        )
+    fitted = warm.fitted
+    capped = min(np.count_nonzero(side.counts) for side in (fitted.users, fitted.items))
+    if settings.rank is not None and min(settings.rank, capped) != fitted.rank:
+        raise ValueError(
+            f"The warm start has rank {fitted.rank}, not {settings.rank}. Leave the rank out, or "
+            "use no warm start."
+        )
+    earlier = warm.in_order_of(ratings.items)
+    if not earlier.items.counts.any():
+        raise ValueError(
+            "The warm start shares no item with these ratings. Check that the IDs are spelled "
+            "alike, or use no warm start."
+        )
+    return earlier
+
+
+def _checkpoint(
+    path: StorePath, ratings: Ratings, settings: Settings, earlier: Fitted | None
+) -> Checkpoint:
+    start = earlier and hashlib.sha256(earlier.items.posterior.tobytes()).hexdigest()
+    named = ("method", "rank", "tol", "init", "threshold")
+    identity = {name: getattr(settings, name) for name in named} | {
+        "random_state": settings.seed,
+        "ratings": summaries.digest(ratings),
+        "warm_start": start,
+    }
+    return Checkpoint(path, identity, settings.max_iter)

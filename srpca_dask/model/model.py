@@ -1,0 +1,83 @@
+"""A fitted model: the factors, and the IDs that they belong to."""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.sparse import csc_array
+
+from srpca_dask.engine.loop import Record
+from srpca_dask.methods.fitted import Fitted, Side
+from srpca_dask.methods.prediction import fold_in
+from srpca_dask.ratings.blocks import move_rows
+from srpca_dask.ratings.ids import positions
+
+
+class Cohort(NamedTuple):
+    """Some users, as a task needs them."""
+
+    ids: pd.Index
+    posterior: np.ndarray
+    known: np.ndarray
+
+
+class Catalogue(NamedTuple):
+    """A fit without its users, and the row in it of each item of some ratings (-1 for none)."""
+
+    fitted: Fitted
+    rows: np.ndarray
+    fewest: int
+    """The least number of ratings by any user of the fit."""
+
+    def adopt(self, block: csc_array) -> csc_array:
+        """Return a block of those ratings with the fit's items as its rows."""
+        return move_rows(block, self.rows, len(self.fitted.items.counts))
+
+    def solve_new(self, cohort: Cohort, adopted: csc_array) -> Cohort:
+        """Solve the column of each user who has ratings in the block and is new to the fit."""
+        new = ~cohort.known & (np.diff(adopted.indptr) > 0)
+        if not new.any():
+            return cohort
+        posterior = cohort.posterior.copy()
+        posterior[new] = fold_in(self.fitted, adopted[:, np.flatnonzero(new)], self.fewest)
+        return Cohort(cohort.ids, posterior, cohort.known | new)
+
+
+@dataclass(frozen=True)
+class Model:
+    method: str
+    fitted: Fitted
+    users: pd.Index
+    items: pd.Index
+    titles: pd.Series | None
+    history: list[Record]
+    stopped: str
+
+    def cohort(self, users: pd.Index) -> Cohort:
+        at = positions(self.users, users)
+        side = self.fitted.users
+        # A range is a view, so a graph for every user holds no second copy of them.
+        whole = len(at) and at[0] >= 0 and bool((np.diff(at) == 1).all())
+        rows: Any = slice(at[0], at[-1] + 1) if whole else at
+        return Cohort(users, side.posterior[rows], side.known(at))
+
+    def catalogue(self, items: pd.Index) -> Catalogue:
+        side = self.fitted.users
+        nobody = Side(side.posterior[-1:].copy(), side.counts[:0], side.prior)
+        fewest = int(side.counts[side.counts > 0].min())
+        return Catalogue(replace(self.fitted, users=nobody), self.item_rows(items), fewest)
+
+    def item_rows(self, items: pd.Index) -> np.ndarray:
+        """Return each item's row, and -1 for one that had no ratings in the fit."""
+        at = positions(self.items, items)
+        return np.where(self.fitted.items.known(at), at, np.int32(-1))
+
+    def in_order_of(self, items: pd.Index) -> Fitted:
+        """Return the fit, without users, with a row for each of these items."""
+        fitted, at, _ = self.catalogue(items)
+        side, pattern = fitted.items, fitted.pattern
+        moved = Side(side.posterior[np.r_[at, -1]], side.counts[at] * (at >= 0), side.prior)
+        if pattern is not None:
+            pattern = pattern._replace(basis=pattern.basis[at] * (at >= 0)[:, None])
+        return replace(fitted, items=moved, pattern=pattern)

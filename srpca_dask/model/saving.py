@@ -1,0 +1,75 @@
+"""Models as named arrays in a store. docs/store-format.md lists them."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from srpca_dask.methods.census import Scale
+from srpca_dask.methods.fitted import Fitted, Side
+from srpca_dask.methods.pattern import Pattern
+from srpca_dask.methods.priors import Prior
+from srpca_dask.model.model import Model
+from srpca_dask.stores import StorePath, read_arrays, write_arrays
+
+
+def save_model(path: StorePath, model: Model, params: dict[str, Any]) -> None:
+    fitted = model.fitted
+    assert fitted.pattern is not None
+    arrays = {"pattern.basis": fitted.pattern.basis, "pattern.gains": fitted.pattern.gains}
+    for name in ("users", "items"):
+        side: Side = getattr(fitted, name)
+        arrays[f"{name}.ids"] = getattr(model, name).to_numpy()
+        arrays[f"{name}.posterior"], arrays[f"{name}.counts"] = side.posterior, side.counts
+        if side.prior is not None:
+            arrays[f"{name}.prior_weights"], arrays[f"{name}.prior_covariance"] = side.prior
+    if model.titles is not None:
+        arrays["titles.ids"] = model.titles.index.to_numpy()
+        arrays["titles.text"] = model.titles.to_numpy(object)
+    attrs = {
+        "method": model.method,
+        "rank": fitted.rank,
+        "n_users": len(model.users),
+        "n_items": len(model.items),
+        "n_ratings": int(fitted.items.counts.sum()),
+        "scale": fitted.scale._asdict(),
+        "noise": fitted.noise,
+        "params": params,
+        "history": model.history,
+        "stopped": model.stopped,
+    }
+    write_arrays(path, "model", attrs, arrays)
+
+
+def load_model(path: StorePath) -> tuple[Model, dict[str, Any]]:
+    """Return the model, and the estimator's parameters."""
+    attrs, arrays = read_arrays(path, "model")
+
+    def ids(name: str) -> pd.Index:
+        values = arrays[f"{name}.ids"]
+        return pd.Index(values, dtype=str if values.dtype == object else None)
+
+    def side(name: str) -> Side:
+        posterior, counts = arrays[f"{name}.posterior"], arrays[f"{name}.counts"]
+        bayes = attrs["method"] == "bayes"
+        shape = len(ids(name)) + 1, 3 if bayes else 1, attrs["rank"] + 1
+        if posterior.shape != shape or len(counts) != shape[0] - 1:
+            raise ValueError(f"{name}.posterior does not match the IDs and the rank")
+        prior = Prior(*(arrays[f"{name}.prior_{p}"] for p in Prior._fields)) if bayes else None
+        return Side(posterior.astype(np.float32, copy=False), counts, prior)
+
+    try:
+        pattern = Pattern(arrays["pattern.basis"], arrays["pattern.gains"])
+        scale = Scale(**attrs["scale"])
+        fitted = Fitted(scale, attrs["noise"], side("users"), side("items"), pattern)
+        titles = None
+        if "titles.ids" in arrays:
+            titles = pd.Series(arrays["titles.text"], ids("titles"), dtype=str, name="title")
+        labels = ids("users"), ids("items"), titles
+        model = Model(attrs["method"], fitted, *labels, attrs["history"], attrs["stopped"])
+        return model, attrs["params"]
+    except (LookupError, TypeError, ValueError) as error:
+        raise ValueError(
+            f"The parts of the model {path} do not fit together ({error}). Restore it from a "
+            "copy, or fit it again."
+        ) from None

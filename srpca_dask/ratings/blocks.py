@@ -1,0 +1,60 @@
+"""Operations on column blocks, none of which drops a stored zero."""
+
+from typing import Any
+
+import dask
+import dask.array as da
+import numpy as np
+import scipy.sparse
+from scipy.sparse import csc_array
+
+from srpca_dask.engine.arrays import each_block
+from srpca_dask.ratings.ids import scramble
+
+
+def take_columns(array: da.Array, columns: np.ndarray) -> Any:
+    """Return one delayed block of the given columns, with an empty one for each -1."""
+    pieces, places = [], np.full(len(columns), -1)
+    for block, held in each_block(array):
+        inside = np.flatnonzero((columns >= held.start) & (columns < held.stop))
+        if np.array_equal(columns, np.arange(held.start, held.stop)):
+            return block
+        if len(inside):
+            places[inside] = places.max() + 1 + np.arange(len(inside))
+            pieces.append(dask.delayed(_take)(block, columns[inside] - held.start))
+    return dask.delayed(_stack)(pieces, array.shape[0], places)
+
+
+def _take(block: csc_array, columns: np.ndarray) -> csc_array:
+    return block[:, columns]
+
+
+def _stack(pieces: list[csc_array], n_items: int, places: np.ndarray) -> csc_array:
+    empty = csc_array((n_items, 1), dtype=np.float32)
+    return scipy.sparse.hstack([*pieces, empty], format="csc")[:, places]
+
+
+def move_rows(block: csc_array, new_rows: np.ndarray, n_rows: int) -> csc_array:
+    """Put each row in its new place, and drop those whose place is -1."""
+    rows = new_rows.astype(np.int32, copy=False)[block.indices]
+    if not (kept := rows >= 0).all():
+        block, rows = keep(block, kept), rows[kept]
+    return csc_array((block.data, rows, block.indptr), shape=(n_rows, block.shape[1]))
+
+
+def columns_of(block: csc_array) -> np.ndarray:
+    """Return the column of each rating."""
+    return np.repeat(np.arange(block.shape[1], dtype=np.int32), np.diff(block.indptr))
+
+
+def keep(block: csc_array, mask: np.ndarray) -> csc_array:
+    """Return the ratings where the mask is true."""
+    kept = np.flatnonzero(mask)
+    start = np.searchsorted(kept, block.indptr).astype(np.int32)
+    return csc_array((block.data[kept], block.indices[kept], start), shape=block.shape)
+
+
+def pair_hashes(block: csc_array, user_hashes: np.ndarray, item_hashes: np.ndarray) -> np.ndarray:
+    """Return 64 bits for each rating that depend on its user's and its item's hashes alone."""
+    by_user = np.repeat(scramble(user_hashes), np.diff(block.indptr))
+    return scramble(by_user + item_hashes[block.indices])

@@ -1,0 +1,34 @@
+"""The data that ``Ratings`` hold, without their verbs. The modules behind those verbs take it."""
+
+from dataclasses import dataclass
+from typing import TypeVar
+
+import dask.array as da
+import pandas as pd
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Matrix:
+    array: da.Array
+    users: pd.Index
+    items: pd.Index
+    block_counts: tuple[int, ...]
+    times: da.Array | None = None
+    titles: pd.Series | None = None
+    description: str = ""
+
+    @property
+    def n_ratings(self) -> int:
+        return sum(self.block_counts)
+
+    @property
+    def n_users(self) -> int:
+        """The number of columns. The parts of a split keep every user and item."""
+        return len(self.users)
+
+    @property
+    def n_items(self) -> int:
+        return len(self.items)
+
+
+M = TypeVar("M", bound=Matrix)

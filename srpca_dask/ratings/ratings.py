@@ -1,0 +1,211 @@
+"""``Ratings``: a Dask array of sparse column blocks, with the users' own IDs."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+import dask
+import numpy as np
+import pandas as pd
+
+from srpca_dask import checks
+from srpca_dask.engine.arrays import each_block
+from srpca_dask.engine.scheduling import Scheduler, compute, sending_data
+from srpca_dask.ratings import html, selection, summaries
+from srpca_dask.ratings.blocks import columns_of
+from srpca_dask.ratings.frames import frame_source, matrix_source
+from srpca_dask.ratings.ids import titles_for, titles_of
+from srpca_dask.ratings.ingest import ingest
+from srpca_dask.ratings.matrix import Matrix
+from srpca_dask.stores import StoredRatings, StorePath, read_ratings_store, write_ratings
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Ratings(Matrix):
+    """Ratings of items by users. Make them with `read_ratings` or a ``from_`` method.
+
+    Attributes
+    ----------
+    array : dask.array.Array
+        Items x users, in column blocks of float32 ``scipy.sparse.csc_array``. A stored 0 is a
+        rating.
+    users, items : pandas.Index
+        The sorted IDs of the columns and of the rows.
+    titles : pandas.Series or None
+        Titles by item ID, where known.
+    description : str
+        How the input was read.
+    """
+
+    @classmethod
+    def from_frame(
+        cls,
+        frame: Any,
+        user: Hashable = "user",
+        item: Hashable = "item",
+        rating: Hashable = "rating",
+        *,
+        timestamp: Hashable = None,
+        duplicates: str = "last",
+    ) -> "Ratings":
+        """Take ratings from a table with a row for each. Rows whose rating is NaN are skipped.
+
+        Parameters
+        ----------
+        frame : pandas.DataFrame or dask.dataframe.DataFrame
+            A Dask frame is encoded and shuffled on the workers.
+        user, item, rating : str or int
+            The columns, by name or position. IDs are integers or text.
+        timestamp : str, int or False, optional
+            The column of times. By default the one called "timestamp", if there is one.
+        duplicates : {"last", "mean", "error"}
+            What to do with a pair that is rated twice. "last" goes by time where there is one.
+        """
+        return cls(**vars(ingest(frame_source(frame, user, item, rating, timestamp), duplicates)))
+
+    @classmethod
+    def from_matrix(cls, matrix: Any, *, duplicates: str = "last") -> "Ratings":
+        """Take ratings from a users x items matrix.
+
+        Parameters
+        ----------
+        matrix : sparse matrix, array or pandas.DataFrame
+            Each stored entry of a sparse matrix is a rating, a 0 too. In a dense one, NaN or a
+            mask means no rating. The IDs are a frame's labels, and otherwise positions.
+        duplicates : {"last", "mean", "error"}
+            What to do with repeated entries of a sparse matrix. They are never summed.
+        """
+        return cls(**vars(ingest(matrix_source(matrix), duplicates)))
+
+    @classmethod
+    def from_zarr(cls, path: StorePath) -> "Ratings":
+        """Open a store that `to_zarr` wrote. Each worker reads its own blocks when it needs to."""
+        return cls(**vars(read_ratings_store(path)), description=f"The ratings store {path}.")
+
+    def to_zarr(self, path: StorePath) -> None:
+        """Save to a path or URL that every worker reaches, atomically replacing a store there."""
+        Scheduler().threads()
+        stored = {part.name: getattr(self, part.name) for part in fields(StoredRatings)}
+        with sending_data():
+            write_ratings(path, StoredRatings(**stored))
+
+    def to_frame(self, *, timestamps: bool = False) -> pd.DataFrame:
+        """Bring all ratings into this process as columns user, item and rating.
+
+        Parameters
+        ----------
+        timestamps : bool
+            Add the column timestamp, with dates as seconds since 1970 and NaN for none.
+        """
+        blocks, held = zip(*each_block(self.array), strict=True)
+        blocks = compute(*blocks)
+        users = [columns_of(block) + own.start for block, own in zip(blocks, held, strict=True)]
+        columns = {
+            "user": self.users.take(np.concatenate(users)),
+            "item": self.items.take(np.concatenate([block.indices for block in blocks])),
+            "rating": np.concatenate([block.data for block in blocks]),
+        }
+        if timestamps and self.times is not None:
+            times = compute(*(block for block, _ in each_block(self.times)))
+            columns["timestamp"] = np.concatenate([block.data for block in times])
+        elif timestamps:
+            columns["timestamp"] = np.nan
+        return pd.DataFrame(columns, copy=False)
+
+    def with_titles(self, titles: Mapping[Any, str] | pd.Series) -> "Ratings":
+        """Return these ratings with titles by item ID. Models and their lists then show them."""
+        return replace(self, titles=titles_for(self.items, titles))
+
+    def persist(self) -> "Ratings":
+        """Return these ratings held in the workers' memory, which speeds up repeated use."""
+        with sending_data():
+            array, times = dask.persist(self.array, self.times)
+        return replace(self, array=array, times=times)
+
+    def split(self, test_fraction: float = 0.2, seed: int = 0) -> tuple["Ratings", "Ratings"]:
+        """Return (train, test), with each rating's side decided by its IDs and the seed alone.
+
+        Parameters
+        ----------
+        test_fraction : float
+            The chance that a rating is held out.
+        seed : int
+            Another seed gives an independent split.
+        """
+        fraction = checks.share("test_fraction", test_fraction)
+        return selection.at_random(self, fraction, checks.whole("seed", seed, 0))
+
+    def split_by_time(self, test_fraction: float = 0.2) -> tuple["Ratings", "Ratings"]:
+        """Return (train, test), holding out the latest ratings. Equal times stay together."""
+        return selection.by_time(self, checks.share("test_fraction", test_fraction))
+
+    def split_last(self, k: int = 1) -> tuple["Ratings", "Ratings"]:
+        """Return (train, test), holding out each user's latest `k` ratings but never the first."""
+        return selection.by_last(self, checks.whole("k", k, 1, 2**30))
+
+    def filter(self, *, min_user_ratings: int = 1, min_item_ratings: int = 1) -> "Ratings":
+        """Drop users and items, again and again, until all that remain have enough ratings."""
+        per_user = checks.whole("min_user_ratings", min_user_ratings, 0)
+        per_item = checks.whole("min_item_ratings", min_item_ratings, 0)
+        return selection.with_minimum(self, per_user, per_item)
+
+    def sample(self, fraction: float, seed: int = 0, *, by: str = "ratings") -> "Ratings":
+        """Return a random part, without the users and items that it leaves unrated.
+
+        Parameters
+        ----------
+        fraction : float
+            The chance of being kept.
+        seed : int
+            The sample depends on the IDs and the seed alone.
+        by : {"ratings", "users"}
+            Draw single ratings, or users with all of theirs.
+        """
+        fraction, seed = checks.share("fraction", fraction), checks.whole("seed", seed, 0)
+        if checks.choice("by", by, ("ratings", "users")) == "users":
+            return selection.sample_users(self, fraction, seed)
+        # The seed is turned, so that a split of the sample with the same seed is independent.
+        return selection.at_random(self, fraction, ~seed)[1].filter()
+
+    def user_counts(self) -> pd.Series:
+        """Return the number of ratings by each user."""
+        return pd.Series(summaries.count(self).users, self.users.rename("user"), name="count")
+
+    def item_counts(self) -> pd.Series:
+        """Return the number of ratings of each item."""
+        return pd.Series(summaries.count(self).items, self.items.rename("item"), name="count")
+
+    def histogram(self, bins: int | None = None) -> pd.Series:
+        """Count the ratings of each value, or in equal `bins` if asked or if values are many."""
+        bins = None if bins is None else checks.whole("bins", bins, 1, 10**6)
+        return summaries.histogram(self.array, bins)
+
+    def most_rated(self, n: int = 10) -> pd.DataFrame:
+        """Return the `n` most rated items: item, count, mean and, where known, title."""
+        n = checks.whole("n", n, 1)
+        _, counts, totals = summaries.count(self)
+        top = np.argsort(-counts, kind="stable")[: min(n, np.count_nonzero(counts))]
+        items = self.items[top]
+        columns = {"item": items, "count": counts[top], "mean": totals[top] / counts[top]}
+        return pd.DataFrame(columns | titles_of(items, self.titles))
+
+    def __repr__(self) -> str:
+        return (
+            f"<Ratings: {self.n_ratings:,} ratings, {self.n_users:,} users, "
+            f"{self.n_items:,} items, {len(self.block_counts):,} blocks>"
+        )
+
+    def _repr_html_(self) -> str:
+        return html.ratings_html(self)
+
+
+def require_ratings(name: str, ratings: Any, *, some: bool = True) -> Ratings:
+    """Refuse anything but `Ratings`, and with `some` also empty ones."""
+    if not isinstance(ratings, Ratings):
+        raise ValueError(
+            f"{name} must be Ratings, not {type(ratings).__name__}. Make them with "
+            "Ratings.from_frame, Ratings.from_matrix or read_ratings."
+        )
+    if some and not ratings.n_ratings:
+        raise ValueError(f"{name} holds no ratings. Use more data, or another share in the split.")
+    return ratings

@@ -1,0 +1,143 @@
+"""Summaries of the ratings, computed on the workers."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import dask
+import dask.array as da
+import numpy as np
+import pandas as pd
+from scipy.sparse import csc_array
+
+from srpca_dask.engine.arrays import each_block
+from srpca_dask.engine.scheduling import compute, shared
+from srpca_dask.ratings.blocks import columns_of, pair_hashes
+from srpca_dask.ratings.ids import hashes, scramble
+from srpca_dask.ratings.matrix import Matrix
+
+_FAN_IN = 8
+_MOST_LEVELS = 30
+_BINS = 20
+
+
+class Counts(NamedTuple):
+    users: np.ndarray
+    items: np.ndarray
+    item_totals: np.ndarray
+
+
+def over_blocks(array: da.Array, function: Callable[..., Any], *args: Any) -> tuple[Any, ...]:
+    """Return ``function(block, *args)`` for each block."""
+    sent = [shared(arg) for arg in args]
+    return compute(*(dask.delayed(function)(block, *sent) for block, _ in each_block(array)))
+
+
+def merge_tree(merge: Callable[..., Any], level: list[Any]) -> Any:
+    """Merge delayed values a few at a time, so that no task needs all of them."""
+    while True:
+        groups = [level[at : at + _FAN_IN] for at in range(0, len(level), _FAN_IN)]
+        level = [dask.delayed(merge)(*group) for group in groups]
+        if len(level) == 1:
+            return level[0]
+
+
+def count(ratings: Matrix) -> Counts:
+    blocks = [dask.delayed(_count)(block) for block, _ in each_block(ratings.array)]
+    return compute(merge_tree(_merge_counts, blocks))[0]
+
+
+def _count(block: csc_array) -> Counts:
+    rows, n_items = block.indices, block.shape[0]
+    totals = np.bincount(rows, block.data, minlength=n_items)
+    return Counts(np.diff(block.indptr).astype(int), np.bincount(rows, minlength=n_items), totals)
+
+
+def _merge_counts(*parts: Counts) -> Counts:
+    users, items, totals = zip(*parts, strict=True)
+    return Counts(np.concatenate(users), np.sum(items, axis=0), np.sum(totals, axis=0))
+
+
+def grid(ratings: Matrix, bins: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Count the ratings in items x users cells, with both sorted by their counts, most first.
+
+    Returns the counts, and the edges of the cells among the sorted items and the sorted users.
+    """
+    counts = count(ratings)
+    rows, item_edges = _bins_by_count(counts.items, bins)
+    columns, user_edges = _bins_by_count(counts.users, bins)
+    shape, sent = (len(item_edges) - 1, len(user_edges) - 1), shared(rows)
+    parts = [
+        dask.delayed(_cells)(block, sent, shared(columns[held]), shape)
+        for block, held in each_block(ratings.array)
+    ]
+    return compute(merge_tree(_add, parts))[0], item_edges, user_edges
+
+
+def _bins_by_count(counts: np.ndarray, bins: int) -> tuple[np.ndarray, np.ndarray]:
+    edges = np.unique(np.arange(bins + 1) * len(counts) // bins)
+    own = np.empty(len(counts), np.int32)
+    own[np.argsort(-counts, kind="stable")] = np.repeat(np.arange(len(edges) - 1), np.diff(edges))
+    return own, edges
+
+
+def _cells(
+    block: csc_array, rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]
+) -> np.ndarray:
+    cell = rows[block.indices] * shape[1] + columns[columns_of(block)]
+    return np.bincount(cell, minlength=shape[0] * shape[1]).reshape(shape)
+
+
+def _add(*parts: np.ndarray) -> np.ndarray:
+    return np.sum(parts, axis=0)
+
+
+def span(array: da.Array) -> tuple[float, float]:
+    """Return the least and the greatest stored value, and (inf, -inf) if there is none."""
+    lows, highs = zip(*over_blocks(array, _span), strict=True)
+    return float(min(lows)), float(max(highs))
+
+
+def _span(block: csc_array) -> tuple[float, float]:
+    return np.fmin.reduce(block.data, initial=np.inf), np.fmax.reduce(block.data, initial=-np.inf)
+
+
+def histogram(array: da.Array, bins: int | None) -> pd.Series:
+    """Count each value if there are few, and otherwise equal bins, named by their middles."""
+    counts = None
+    if bins is None:
+        levels = over_blocks(array, _levels)
+        if all(len(found) <= _MOST_LEVELS for found in levels):
+            counts = pd.concat(levels).groupby(level=0).sum()
+            counts.index = pd.Index(as_typed(counts.index.to_numpy()))
+    if counts is None or len(counts) > _MOST_LEVELS:
+        ends = span(array) if array.shape[1] else (0, 1)
+        edges = np.histogram_bin_edges(np.nan_to_num(ends, posinf=0, neginf=0), bins or _BINS)
+        counts = pd.Series(sum(over_blocks(array, _binned, edges)), (edges[1:] + edges[:-1]) / 2)
+    return counts.rename("count").rename_axis("rating")
+
+
+def as_typed(ratings: np.ndarray) -> np.ndarray:
+    """Widen a few float32 values to the float64 that was typed: 0.1, and not 0.10000000149."""
+    return ratings.astype(np.float32).astype(str).astype(np.float64)
+
+
+def _levels(block: csc_array) -> pd.Series:
+    return pd.Series(block.data).value_counts().iloc[: _MOST_LEVELS + 1]
+
+
+def _binned(block: csc_array, edges: np.ndarray) -> np.ndarray:
+    return np.histogram(block.data, edges)[0]
+
+
+def digest(ratings: Matrix) -> str:
+    """Hash the ratings and the list of items, whatever the chunking and the order of the rows."""
+    users, items = hashes(ratings.users), hashes(ratings.items)
+    sent = shared(items)
+    blocks = each_block(ratings.array)
+    parts = compute(*(dask.delayed(_digest)(block, users[held], sent) for block, held in blocks))
+    listed = int(scramble(items + np.arange(len(items), dtype=np.uint64)).sum())
+    return f"{sum(parts) % 2**64:016x}{listed:016x}"
+
+
+def _digest(block: csc_array, users: np.ndarray, items: np.ndarray) -> int:
+    return int(scramble(pair_hashes(block, users, items) ^ block.data.view(np.uint32)).sum())

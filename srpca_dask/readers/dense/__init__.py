@@ -1,0 +1,1 @@
+"""The dense matrices that ``srpca complete`` fills: tables, arrays and images."""

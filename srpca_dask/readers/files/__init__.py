@@ -1,0 +1,1 @@
+"""From paths to bytes: finding, opening, unpacking and hashing files."""

@@ -1,0 +1,1 @@
+"""Telling formats apart, and reading those that are not delimited text."""

@@ -1,0 +1,1 @@
+"""Tables of any format: what their columns are called, hold and mean."""

@@ -1,0 +1,69 @@
+"""The cache of compiled kernels, in new processes that run a copy of the package."""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import srpca_dask
+
+HEAD = "from srpca_dask.kernels.compiling import kernel\n"
+CALLER = HEAD + "from srpca_dask.kernels.callee import inner\n@kernel\ndef outer(): return inner()"
+RUN = "from srpca_dask.kernels.caller import outer; print(outer(), len(outer.stats.cache_hits))"
+
+
+class Installation:
+    def __init__(self, folder):
+        self.folder, self.kernels = folder, folder / "srpca_dask" / "kernels"
+        skip = shutil.ignore_patterns("__pycache__")
+        shutil.copytree(Path(srpca_dask.__file__).parent, self.kernels.parent, ignore=skip)
+        (self.kernels / "caller.py").write_text(CALLER)
+        self.install(1)
+        (folder / "tmp").mkdir()
+        self.env = {it: os.environ[it] for it in os.environ if not it.startswith(("NUMBA", "XDG"))}
+        self.env |= {"HOME": str(folder / "home"), "TMPDIR": str(folder / "tmp")}
+
+    def install(self, value):
+        (self.kernels / "callee.py").write_text(HEAD + f"@kernel\ndef inner(): return {value}")
+
+    def run(self):
+        """Return the kernel's result, and whether its code came from the cache."""
+        command = [sys.executable, "-B", "-c", RUN]
+        value, hits = subprocess.check_output(command, cwd=self.folder, env=self.env).split()
+        return int(value), int(hits) > 0
+
+
+@pytest.fixture
+def installed(tmp_path):
+    return Installation(tmp_path)
+
+
+def test_an_upgrade_of_an_inlined_file_over_a_warm_cache_runs_the_new_code(installed):
+    assert [installed.run(), installed.run()] == [(1, False), (1, True)]
+    installed.install(22)
+    assert installed.run() == (22, False)
+    assert len(list((installed.kernels / "__pycache__").iterdir())) == 1
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="the home is not set by HOME")
+@pytest.mark.parametrize("place", ["home", "tmp"])
+def test_a_read_only_installation_caches_elsewhere(installed, place):
+    # A file in a folder's place stops root too, which permissions do not.
+    (installed.kernels / "__pycache__").touch()
+    if place == "tmp":
+        (installed.folder / "home").touch()
+    assert [installed.run(), installed.run()] == [(1, False), (1, True)]
+    assert list((installed.folder / place).rglob("*.nbi"))
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX permissions")
+def test_a_folder_that_others_can_write_to_is_not_trusted(installed):
+    (installed.kernels / "__pycache__").touch()
+    (installed.folder / "home").touch()
+    (shared := installed.folder / "tmp" / f"srpca-dask-{os.getuid()}").mkdir()
+    shared.chmod(0o777)
+    assert installed.run() == (1, False)
+    assert not list(shared.iterdir())
