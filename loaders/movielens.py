@@ -1,6 +1,7 @@
 """The MovieLens data sets of GroupLens, from a folder, a zip or a download."""
 
 import os
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -103,7 +104,7 @@ def load_movielens_fold(fold: str | int, path: DataPath | None = None) -> tuple[
     if stem not in FOLDS:
         raise ValueError(f"MovieLens 100k has no fold {fold!r}. Use one of {', '.join(FOLDS)}.")
     train, test = _load("100k", path, f"{stem}.base", f"{stem}.test")
-    return train, test
+    return replace(train, random_split=True), replace(test, random_split=True)
 
 
 def _load(key: str, path: DataPath | None, *names: str) -> list[Ratings]:

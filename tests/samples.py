@@ -19,6 +19,19 @@ def make_frame(n_users=120, n_items=80, n_ratings=3000, seed=0):
     return pd.DataFrame({"user": user, "item": 1000 + item, "rating": rating, "timestamp": time})
 
 
+def make_log(n_users=150, n_items=90, n_events=6000, seed=0):
+    """Purchases in random row order. Each user favours one of three kinds of item, and repeats."""
+    rng = np.random.default_rng(seed)
+    user = rng.integers(n_users, size=n_events)
+    kind = np.where(rng.random(n_events) < 0.9, user % 3, rng.integers(3, size=n_events))
+    item = 3 * (n_items // 3 * rng.random(n_events) ** 2).astype(int) + kind
+    time = 1_600_000_000 + 60 * rng.permutation(n_events)
+    quantity = rng.integers(1, 4, n_events)
+    return pd.DataFrame(
+        {"user": user, "item": 1000 + item, "quantity": quantity, "timestamp": time}
+    )
+
+
 def from_rows(rows, **options):
     return Ratings.from_frame(pd.DataFrame(rows, columns=["user", "item", "rating"]), **options)
 
@@ -28,7 +41,10 @@ def rechunked(ratings, width):
     array = ratings.array.rechunk({1: width})
     times = None if ratings.times is None else ratings.times.rechunk({1: width})
     counts = tuple(block.nnz for block in dask.compute(*array.to_delayed()[0]))
-    return replace(ratings, array=array, times=times, block_counts=counts)
+    events = ratings.events and ratings.events._make(
+        it.rechunk({1: width}) for it in ratings.events
+    )
+    return replace(ratings, array=array, times=times, block_counts=counts, events=events)
 
 
 def as_set(ratings):

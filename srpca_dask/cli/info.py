@@ -54,6 +54,7 @@ def _of_ratings(path: str, reading: Given) -> dict[str, Any]:
         "highest": highest,
         "mean": float(summaries.count(ratings).item_totals.sum() / ratings.n_ratings),
         "has_times": ratings.times is not None,
+        "feedback": ratings.feedback,
     }
 
 
@@ -63,7 +64,16 @@ def _of_store(path: str) -> dict[str, Any]:
     found = describe(path)
     attrs = found["attrs"]
     facts = {"kind": found["kind"]}
-    plain = ("n_ratings", "n_users", "n_items", "has_times", "method", "rank", "stopped")
+    plain = (
+        "n_ratings",
+        "n_users",
+        "n_items",
+        "has_times",
+        "feedback",
+        "method",
+        "rank",
+        "stopped",
+    )
     facts |= {name: attrs[name] for name in plain if name in attrs}
     if "block_counts" in attrs:
         facts["n_blocks"] = len(attrs["block_counts"])

@@ -45,7 +45,7 @@ def _group(argument: str, *options: Callable[[Command], Command]) -> Callable[[C
 
 def _column(role: str, text: str) -> Callable[[Command], Command]:
     def parse(context: click.Context, option: click.Parameter, value: str | None) -> Any:
-        return False if value == "none" and role in ("user", "timestamp") else value
+        return False if value == "none" and role != "item" else value
 
     # Not --user, which `recommend --user 1` would take for a position without a word.
     return click.option(f"--{role}-column", role, metavar="COLUMN", callback=parse, help=text)
@@ -64,8 +64,13 @@ pair_options = _group("reading", *_TABLE)
 reader_options = _group(
     "reading",
     *_TABLE[:2],
-    _column("rating", "The ratings' column."),
+    _column("rating", "The column of ratings or counts, or none to count each row once."),
     _column("timestamp", "The times' column, or none to ignore it."),
+    click.option(
+        "--feedback",
+        type=click.Choice(["ratings", "counts"]),
+        help="Counts are clicks, plays or purchases, which add up.  [default: from the columns]",
+    ),
     *_TABLE[2:],
     click.option("--decimal", type=click.Choice([".", ","]), help="The ratings' decimal mark."),
     click.option("--wide/--long", default=None, help="A row for each user, or for each rating."),
@@ -170,7 +175,8 @@ def open_ratings(path: str, reading: Given) -> "Ratings":
     ratings = read_ratings(path, **options)
     if is_store(path):  # Files are described as soon as they are opened.
         logger.info("%s", ratings.description)
-    logger.info("{:,} ratings by {:,} users of {:,} items.".format(*sizes(ratings).values()))
+    line = "{n_ratings:,} {feedback} by {n_users:,} users of {n_items:,} items."
+    logger.info(line.format(**sizes(ratings), feedback=ratings.feedback))
     if titles is not None:
         ratings = ratings.with_titles(titles)
         if ratings.titles is None:

@@ -54,6 +54,31 @@ def keep(block: csc_array, mask: np.ndarray) -> csc_array:
     return csc_array((block.data[kept], block.indices[kept], start), shape=block.shape)
 
 
+def last_of_pairs(block: csc_array) -> np.ndarray:
+    """Mark the last entry of each pair, in a block whose repeats lie side by side."""
+    last = np.ones(block.nnz, bool)
+    last[:-1] = block.indices[1:] != block.indices[:-1]
+    last[block.indptr[block.indptr > 0] - 1] = True
+    return last
+
+
+def add_up(events: csc_array) -> csc_array:
+    """Return each pair once, with the sum of its events' values."""
+    last = last_of_pairs(events)
+    pairs = keep(events, last)
+    pairs.data = np.bincount(np.cumsum(last) - last, events.data).astype(events.dtype)
+    return pairs
+
+
+def keep_last(events: csc_array) -> csc_array:
+    """Return each pair once, with the value of its last event."""
+    return keep(events, last_of_pairs(events))
+
+
+def with_values(block: csc_array, values: np.ndarray) -> csc_array:
+    return csc_array((values, block.indices, block.indptr), shape=block.shape)
+
+
 def pair_hashes(block: csc_array, user_hashes: np.ndarray, item_hashes: np.ndarray) -> np.ndarray:
     """Return 64 bits for each rating that depend on its user's and its item's hashes alone."""
     by_user = np.repeat(scramble(user_hashes), np.diff(block.indptr))

@@ -1,6 +1,7 @@
 """Sources for data that a program already has: data frames and matrices."""
 
 from collections.abc import Hashable
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -11,7 +12,7 @@ import scipy.sparse
 
 from srpca_dask.limits import MAX_UNRATED_IDS
 from srpca_dask.ratings.ids import as_ids
-from srpca_dask.ratings.source import Part, Source
+from srpca_dask.ratings.source import AMOUNTS, Part, Source, check_feedback
 
 _PART_ROWS = 2_500_000
 
@@ -19,11 +20,13 @@ _PART_ROWS = 2_500_000
 class Columns(NamedTuple):
     user: Hashable
     item: Hashable
-    rating: Hashable
+    rating: Hashable | None
     time: Hashable | None
 
 
-def frame_source(frame: Any, user: Any, item: Any, rating: Any, timestamp: Any) -> Source:
+def frame_source(
+    frame: Any, user: Any, item: Any, rating: Any, timestamp: Any, feedback: str | None
+) -> Source:
     """Describe a pandas or Dask DataFrame."""
     lazy = dask.is_dask_collection(frame) and hasattr(frame, "columns")
     if not lazy and not isinstance(frame, pd.DataFrame):
@@ -33,22 +36,40 @@ def frame_source(frame: Any, user: Any, item: Any, rating: Any, timestamp: Any) 
         )
     if timestamp is None:
         timestamp = "timestamp" if "timestamp" in frame.columns else False
-    columns = Columns(
-        _column(frame, user, "user"),
-        _column(frame, item, "item"),
-        _column(frame, rating, "rating"),
-        None if timestamp is False else _column(frame, timestamp, "timestamp"),
-    )
+    user, item = _column(frame, user, "user"), _column(frame, item, "item")
+    time = None if timestamp is False else _column(frame, timestamp, "timestamp")
+    columns = Columns(user, item, _values(frame, rating, {user, item, time}, feedback), time)
+    feedback = check_feedback(feedback, columns.rating is not None)
     used = [name for name in columns if name is not None]
     if len(set(used)) < len(used):
         raise ValueError(f"The columns {used} repeat one. Give each role a column of its own.")
-    description = "A data frame: user={!r}, item={!r}, rating={!r}.".format(*columns)
+    role = "rating" if feedback == "ratings" else "count"
+    values = "each row counts 1" if columns.rating is None else f"{role}={columns.rating!r}"
+    description = f"A data frame: user={user!r}, item={item!r}, {values}."
     if lazy:
         read = dask.delayed(partial(_frame_part, columns=columns))
-        return Source([read(partition) for partition in frame[used].to_delayed()], description)
+        partitions = [read(partition) for partition in frame[used].to_delayed()]
+        return Source(partitions, description, feedback=feedback)
     rows = range(0, len(frame), _PART_ROWS)
     parts = [partial(_frame_part, frame.iloc[at : at + _PART_ROWS], columns) for at in rows]
-    return Source(parts, description, in_memory=True)
+    return Source(parts, description, in_memory=True, feedback=feedback)
+
+
+def _values(frame: Any, wanted: Any, taken: set[Hashable], feedback: str | None) -> Hashable | None:
+    """Return the column of ratings or of counts, or None if each row counts 1."""
+    if wanted is False:
+        return None
+    if wanted != "rating" or wanted in frame.columns:
+        return _column(frame, wanted, "rating")
+    others = [name for name in frame.columns if name not in taken]
+    if feedback == "counts":
+        return next((name for name in others if str(name).lower() in AMOUNTS), None)
+    if set(others) - {"timestamp"}:
+        raise ValueError(
+            f"The frame has no columns called 'rating'; it has {list(frame.columns)[:20]}. Name "
+            "the right one with rating=, or pass feedback='counts' for clicks or purchases."
+        )
+    return None
 
 
 def _column(frame: Any, wanted: Any, role: str) -> Hashable:
@@ -64,7 +85,8 @@ def _column(frame: Any, wanted: Any, role: str) -> Hashable:
 
 
 def _frame_part(frame: pd.DataFrame, columns: Columns) -> Part:
-    rating = _as_ratings(frame[columns.rating])
+    counted = columns.rating is None
+    rating = np.ones(len(frame), np.float32) if counted else _as_ratings(frame[columns.rating])
     blank = np.isnan(rating)
     if blank.any():
         frame, rating = frame[~blank], rating[~blank]
@@ -113,7 +135,7 @@ def _as_seconds(column: pd.Series) -> np.ndarray:
     return since.dt.total_seconds().to_numpy(np.float64, na_value=np.nan)
 
 
-def matrix_source(matrix: Any) -> Source:
+def matrix_source(matrix: Any, feedback: str | None) -> Source:
     """Describe a users x items matrix: sparse, or dense with NaN where there is no rating."""
     if not scipy.sparse.issparse(matrix) and not isinstance(matrix, pd.DataFrame):
         matrix = np.asanyarray(matrix)
@@ -136,6 +158,6 @@ def matrix_source(matrix: Any) -> Source:
         users, items = as_ids(matrix.index, "user"), as_ids(matrix.columns, "item")
         user, item = users[user], items[item]
     frame = pd.DataFrame({"user": user, "item": item, "rating": rating}, copy=False)
-    parts = frame_source(frame, "user", "item", "rating", False).parts
+    source = frame_source(frame, "user", "item", "rating", False, feedback)
     description = "A matrix of {:,} users x {:,} items.".format(*matrix.shape)
-    return Source(parts, description, users=users, items=items, in_memory=True)
+    return replace(source, description=description, users=users, items=items, every_cell=True)

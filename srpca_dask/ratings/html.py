@@ -30,7 +30,7 @@ def ratings_html(ratings: Matrix) -> str:
     }
     if ratings.description:
         rows["Source"] = ratings.description
-    return card("Ratings", counted(total, "rating"), rows)
+    return card("Ratings", counted(total, ratings.feedback[:-1]), rows)
 
 
 def counted(count: int | np.integer, noun: str) -> str:

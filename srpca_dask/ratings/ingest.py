@@ -4,7 +4,7 @@ import logging
 import warnings
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
-from operator import itemgetter
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import dask
@@ -20,6 +20,7 @@ from srpca_dask.ratings.matrix import Matrix
 from srpca_dask.ratings.shuffle import Block, Layout, into_blocks
 from srpca_dask.ratings.source import Part, Source
 from srpca_dask.ratings.summaries import merge_tree
+from srpca_dask.stores.ratings import Events
 
 logger = logging.getLogger(__name__)
 
@@ -32,41 +33,66 @@ class _Survey(NamedTuple):
     users: pd.Series
     items: pd.Series
     blanks: int
+    nothings: int
     timed: bool
 
 
 def ingest(source: Source, duplicates: str = "last") -> Matrix:
     """Encode the IDs, resolve repeated pairs, and cut the ratings into column blocks."""
     choice("duplicates", duplicates, DUPLICATES)
+    counts = source.feedback == "counts"
+    if counts and duplicates == "mean":
+        raise ValueError("The counts of a repeated pair add up. Leave duplicates= out.")
+    merging = "sum" if counts and duplicates == "last" else duplicates
     logger.info(source.description)
     here = dask.config.set(scheduler="threads") if source.in_memory else nullcontext()
     with here, sending_data():
         scheduler = Scheduler()
         n_threads = len(scheduler.threads())
         parts = [_as_task(load) for load in source.parts]
+        if counts:
+            parts = [dask.delayed(_counted)(part, source.every_cell) for part in parts]
         if len(parts) <= 2 * n_threads:  # few enough to keep; otherwise they are read twice
             parts = list(dask.persist(*parts))
         survey = _survey_all(parts)
         layout = _lay_out(source, survey, n_threads)
-        built = into_blocks(parts, layout, duplicates, remote=scheduler.client is not None)
-        picks = (itemgetter(0), itemgetter(1), _summarise)
-        blocks, times, summaries = dask.persist(
-            *([dask.delayed(pick)(block) for block in built] for pick in picks)
-        )
+        built = into_blocks(parts, layout, merging, remote=scheduler.client is not None)
+        names = ["ratings", "times", *["amounts", "event_times"] * (counts and layout.timed)]
+        picks = [_summarise, *map(attrgetter, names)]
+        summaries, *held = dask.persist(*([dask.delayed(it)(b) for b in built] for it in picks))
         del parts, built
-        counts, repeats, examples = zip(*compute(*summaries), strict=True)
+        sizes, repeats, examples = zip(*compute(*summaries), strict=True)
     if survey.blanks:
         warnings.warn(f"Skipped {survey.blanks:,} rows whose rating is blank.", stacklevel=3)
-    if any(repeats):
+    if survey.nothings:
+        warnings.warn(f"Skipped {survey.nothings:,} rows whose count is 0 or less.", stacklevel=3)
+    if any(repeats) and merging != "sum":
         _report_repeats(sum(repeats), next(filter(None, examples)), layout, duplicates)
     shape = len(layout.items), np.diff(layout.edges).tolist()
+    array, times, *events = (
+        join_blocks(blocks, *shape, np.float64 if name.endswith("times") else np.float32)
+        for name, blocks in zip(names, held, strict=True)
+    )
     return Matrix(
-        array=join_blocks(blocks, *shape, np.float32),
-        times=join_blocks(times, *shape, np.float64) if layout.timed else None,
+        array=array,
+        times=times if layout.timed else None,
         users=layout.users,
         items=layout.items,
-        block_counts=counts,
+        block_counts=sizes,
         description=source.description,
+        feedback=source.feedback,
+        events=Events(*events) if events and any(repeats) else None,
+    )
+
+
+def _counted(part: Part, every_cell: bool) -> Part:
+    """Leave out the rows that count nothing, such as returned goods."""
+    if (kept := part.rating > 0).all():
+        return part
+    nothings = np.count_nonzero(part.rating < 0 if every_cell else ~kept)
+    time = None if part.time is None else part.time[kept]
+    return Part(
+        part.user[kept], part.item[kept], part.rating[kept], time, part.blanks, int(nothings)
     )
 
 
@@ -79,17 +105,21 @@ def _load(load: Callable[[], Part]) -> Part:
 
 
 def _survey(part: Part) -> _Survey:
-    return _Survey(tally(part.user), tally(part.item), part.blanks, part.time is not None)
+    return _Survey(
+        tally(part.user), tally(part.item), part.blanks, part.nothings, part.time is not None
+    )
 
 
 def _merge(*surveys: _Survey) -> _Survey:
-    users, items, blanks, timed = zip(*surveys, strict=True)
-    return _Survey(merge_tallies(users), merge_tallies(items), sum(blanks), any(timed))
+    users, items, blanks, nothings, timed = zip(*surveys, strict=True)
+    return _Survey(
+        merge_tallies(users), merge_tallies(items), sum(blanks), sum(nothings), any(timed)
+    )
 
 
 def _survey_all(parts: Sequence[Any]) -> _Survey:
     if not parts:
-        return _Survey(pd.Series(dtype=int), pd.Series(dtype=int), 0, False)
+        return _Survey(pd.Series(dtype=int), pd.Series(dtype=int), 0, 0, False)
     return compute(merge_tree(_merge, [dask.delayed(_survey)(part) for part in parts]))[0]
 
 
@@ -97,6 +127,7 @@ def _lay_out(source: Source, survey: _Survey, n_threads: int) -> Layout:
     total = int(survey.users.sum())
     if not total:
         blank = f": all {survey.blanks:,} are blank" if survey.blanks else ""
+        blank = blank or (": no count is above 0" if survey.nothings else "")
         raise ValueError(f"There are no ratings{blank}. Give at least one user, item and rating.")
     users = _vocabulary(survey.users, source.users, source.from_text)
     items = _vocabulary(survey.items, source.items, source.from_text)

@@ -6,6 +6,8 @@ from typing import TypeVar
 import dask.array as da
 import pandas as pd
 
+from srpca_dask.stores.ratings import Events
+
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Matrix:
@@ -16,6 +18,11 @@ class Matrix:
     times: da.Array | None = None
     titles: pd.Series | None = None
     description: str = ""
+    feedback: str = "ratings"
+    events: Events | None = None
+    """What ``array`` adds up, for timed counts in which a pair repeats."""
+    random_split: bool = False
+    """Whether these are one side of a random split, so that the other side is not later."""
 
     @property
     def n_ratings(self) -> int:
@@ -32,3 +39,8 @@ class Matrix:
 
 
 M = TypeVar("M", bound=Matrix)
+
+
+def single_events(matrix: Matrix) -> tuple[da.Array, da.Array | None]:
+    """Return the values and the times of the ratings, or of each event that counts add up."""
+    return matrix.events or (matrix.array, matrix.times)

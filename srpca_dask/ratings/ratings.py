@@ -16,8 +16,9 @@ from srpca_dask.ratings.blocks import columns_of
 from srpca_dask.ratings.frames import frame_source, matrix_source
 from srpca_dask.ratings.ids import titles_for, titles_of
 from srpca_dask.ratings.ingest import ingest
-from srpca_dask.ratings.matrix import Matrix
+from srpca_dask.ratings.matrix import Matrix, single_events
 from srpca_dask.stores import StoredRatings, StorePath, read_ratings_store, write_ratings
+from srpca_dask.stores.ratings import Events
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -35,6 +36,8 @@ class Ratings(Matrix):
         Titles by item ID, where known.
     description : str
         How the input was read.
+    feedback : {"ratings", "counts"}
+        Counts are clicks, plays or purchases: each row is a hit, and a repeated pair adds up.
     """
 
     @classmethod
@@ -47,6 +50,7 @@ class Ratings(Matrix):
         *,
         timestamp: Hashable = None,
         duplicates: str = "last",
+        feedback: str | None = None,
     ) -> "Ratings":
         """Take ratings from a table with a row for each. Rows whose rating is NaN are skipped.
 
@@ -55,16 +59,23 @@ class Ratings(Matrix):
         frame : pandas.DataFrame or dask.dataframe.DataFrame
             A Dask frame is encoded and shuffled on the workers.
         user, item, rating : str or int
-            The columns, by name or position. IDs are integers or text.
+            The columns, by name or position. IDs are integers or text. With ``rating=False``
+            each row counts 1.
         timestamp : str, int or False, optional
             The column of times. By default the one called "timestamp", if there is one.
         duplicates : {"last", "mean", "error"}
             What to do with a pair that is rated twice. "last" goes by time where there is one.
+            Counts add up instead, unless it is "error".
+        feedback : {"ratings", "counts"}, optional
+            By default "counts" if the frame holds only users, items and times.
         """
-        return cls(**vars(ingest(frame_source(frame, user, item, rating, timestamp), duplicates)))
+        source = frame_source(frame, user, item, rating, timestamp, feedback)
+        return cls(**vars(ingest(source, duplicates)))
 
     @classmethod
-    def from_matrix(cls, matrix: Any, *, duplicates: str = "last") -> "Ratings":
+    def from_matrix(
+        cls, matrix: Any, *, duplicates: str = "last", feedback: str | None = None
+    ) -> "Ratings":
         """Take ratings from a users x items matrix.
 
         Parameters
@@ -73,9 +84,11 @@ class Ratings(Matrix):
             Each stored entry of a sparse matrix is a rating, a 0 too. In a dense one, NaN or a
             mask means no rating. The IDs are a frame's labels, and otherwise positions.
         duplicates : {"last", "mean", "error"}
-            What to do with repeated entries of a sparse matrix. They are never summed.
+            What to do with repeated entries of a sparse matrix. Only counts are summed.
+        feedback : {"ratings", "counts"}, optional
+            By default "ratings". A count of 0 is no entry.
         """
-        return cls(**vars(ingest(matrix_source(matrix), duplicates)))
+        return cls(**vars(ingest(matrix_source(matrix, feedback), duplicates)))
 
     @classmethod
     def from_zarr(cls, path: StorePath) -> "Ratings":
@@ -96,8 +109,10 @@ class Ratings(Matrix):
         ----------
         timestamps : bool
             Add the column timestamp, with dates as seconds since 1970 and NaN for none.
+            Counts then have a row for each event, so a pair may repeat.
         """
-        blocks, held = zip(*each_block(self.array), strict=True)
+        values, when = single_events(self) if timestamps else (self.array, None)
+        blocks, held = zip(*each_block(values), strict=True)
         blocks = compute(*blocks)
         users = [columns_of(block) + own.start for block, own in zip(blocks, held, strict=True)]
         columns = {
@@ -105,8 +120,8 @@ class Ratings(Matrix):
             "item": self.items.take(np.concatenate([block.indices for block in blocks])),
             "rating": np.concatenate([block.data for block in blocks]),
         }
-        if timestamps and self.times is not None:
-            times = compute(*(block for block, _ in each_block(self.times)))
+        if when is not None:
+            times = compute(*(block for block, _ in each_block(when)))
             columns["timestamp"] = np.concatenate([block.data for block in times])
         elif timestamps:
             columns["timestamp"] = np.nan
@@ -119,8 +134,8 @@ class Ratings(Matrix):
     def persist(self) -> "Ratings":
         """Return these ratings held in the workers' memory, which speeds up repeated use."""
         with sending_data():
-            array, times = dask.persist(self.array, self.times)
-        return replace(self, array=array, times=times)
+            array, times, *events = dask.persist(self.array, self.times, *(self.events or ()))
+        return replace(self, array=array, times=times, events=Events(*events) if events else None)
 
     def split(self, test_fraction: float = 0.2, seed: int = 0) -> tuple["Ratings", "Ratings"]:
         """Return (train, test), with each rating's side decided by its IDs and the seed alone.
@@ -133,10 +148,14 @@ class Ratings(Matrix):
             Another seed gives an independent split.
         """
         fraction = checks.share("test_fraction", test_fraction)
-        return selection.at_random(self, fraction, checks.whole("seed", seed, 0))
+        seed = checks.whole("seed", seed, 0)
+        return selection.at_random(replace(self, random_split=True), fraction, seed)
 
     def split_by_time(self, test_fraction: float = 0.2) -> tuple["Ratings", "Ratings"]:
-        """Return (train, test), holding out the latest ratings. Equal times stay together."""
+        """Return (train, test), holding out the latest ratings. Equal times stay together.
+
+        Counts are split by their single events, so a pair may be on both sides.
+        """
         return selection.by_time(self, checks.share("test_fraction", test_fraction))
 
     def split_last(self, k: int = 1) -> tuple["Ratings", "Ratings"]:
@@ -191,7 +210,7 @@ class Ratings(Matrix):
 
     def __repr__(self) -> str:
         return (
-            f"<Ratings: {self.n_ratings:,} ratings, {self.n_users:,} users, "
+            f"<Ratings: {self.n_ratings:,} {self.feedback}, {self.n_users:,} users, "
             f"{self.n_items:,} items, {len(self.block_counts):,} blocks>"
         )
 

@@ -1,7 +1,8 @@
 """Chooses some of the ratings: random and temporal splits, samples and filters.
 
 A rule takes a block, its times and its columns' hashes, and says which ratings to keep. No rule
-depends on where the blocks are cut, so any chunking gives the same selection.
+depends on where the blocks are cut, so any chunking gives the same selection. Rules see the
+single events of counts, which are then added up again.
 """
 
 from collections.abc import Callable
@@ -10,15 +11,17 @@ from functools import partial
 from typing import Any
 
 import dask
+import dask.array as da
 import numpy as np
 from scipy.sparse import csc_array
 
 from srpca_dask.engine.arrays import each_block, join_blocks
 from srpca_dask.engine.scheduling import compute, shared
 from srpca_dask.ratings import summaries
-from srpca_dask.ratings.blocks import columns_of, keep, move_rows, pair_hashes
+from srpca_dask.ratings.blocks import add_up, columns_of, keep, keep_last, move_rows, pair_hashes
 from srpca_dask.ratings.ids import hashes, scramble
-from srpca_dask.ratings.matrix import M, Matrix
+from srpca_dask.ratings.matrix import M, Matrix, single_events
+from srpca_dask.stores.ratings import Events
 
 Rule = Callable[[csc_array, csc_array | None, np.ndarray], np.ndarray]
 
@@ -87,23 +90,25 @@ def _latest(
 
 
 def _time_span(ratings: Matrix) -> tuple[Any, float, float]:
-    low, high = (np.inf, -np.inf) if ratings.times is None else summaries.span(ratings.times)
+    _, times = single_events(ratings)
+    low, high = (np.inf, -np.inf) if times is None else summaries.span(times)
     if low >= high:
         found = "no timestamps" if low > high else "the same timestamp throughout"
         raise ValueError(
             f"These ratings have {found}, so they cannot be split by time. Read them with "
             "timestamp= naming the column, or split them at random."
         )
-    return ratings.times, low, high
+    return times, low, high
 
 
 def _time_cut(ratings: Matrix, share: float) -> float:
     """Find, by ever finer histograms, the latest time after which at least a share was rated."""
     times, low, high = _time_span(ratings)
+    total = sum(summaries.over_blocks(times, _size)) if ratings.events else ratings.n_ratings
     for _ in range(_TIME_PASSES):
         edges = np.linspace(low, high, _TIME_BINS + 1)
         after = sum(summaries.over_blocks(times, _count_after, edges))
-        at = int(np.clip(np.count_nonzero(after >= share * ratings.n_ratings), 1, _TIME_BINS))
+        at = int(np.clip(np.count_nonzero(after >= share * total), 1, _TIME_BINS))
         low, high = edges[at - 1], edges[at]
     return low
 
@@ -116,10 +121,11 @@ def _count_after(times: csc_array, edges: np.ndarray) -> np.ndarray:
 def _part(ratings: M, rule: Any, timed: bool) -> tuple[M, M]:
     """Return the ratings that a rule leaves and those it picks. Both keep every ID."""
     sent, users = shared(rule), hashes(ratings.users)
-    blocks = each_block(ratings.array)
+    values, when = single_events(ratings)
+    blocks = each_block(values)
     times: list[Any] = [None] * len(blocks)
-    if timed and ratings.times is not None:
-        times = [time for time, _ in each_block(ratings.times)]
+    if timed and when is not None:
+        times = [time for time, _ in each_block(when)]
     masks = [
         dask.delayed(_apply)(sent, block, time, users[columns])
         for (block, columns), time in zip(blocks, times, strict=True)
@@ -129,6 +135,8 @@ def _part(ratings: M, rule: Any, timed: bool) -> tuple[M, M]:
     def side(wanted: bool, counts: np.ndarray) -> M:
         edits = [(_keep_side, mask, wanted) for mask in masks]
         arrays = _edit(ratings, edits, ratings.n_items, ratings.array.chunks[1])
+        if ratings.events:  # the masks count events, and a pair may be on both sides
+            counts = np.array(summaries.over_blocks(arrays["array"], _size))
         return replace(ratings, block_counts=tuple(counts.tolist()), **arrays)
 
     return side(False, ratings.block_counts - picked), side(True, picked)
@@ -165,10 +173,17 @@ def _size(block: csc_array) -> int:
 
 def _edit(ratings: Matrix, edits: list[Any], n_items: int, widths: Any) -> dict[str, Any]:
     """Apply to each block, and to its times, a function and its arguments. None drops it."""
-    arrays = {}
-    for name in ("array", "times"):
-        if (array := getattr(ratings, name)) is not None:
-            pairs = zip(each_block(array), edits, strict=True)
-            edited = [dask.delayed(edit[0])(block, *edit[1:]) for (block, _), edit in pairs if edit]
-            arrays[name] = join_blocks(edited, n_items, widths, array.dtype)
-    return arrays
+
+    def edited(array: da.Array, then: Callable[[csc_array], csc_array] | None = None) -> da.Array:
+        pairs = zip(each_block(array), edits, strict=True)
+        blocks = [dask.delayed(edit[0])(block, *edit[1:]) for (block, _), edit in pairs if edit]
+        if then is not None:
+            blocks = [dask.delayed(then)(block) for block in blocks]
+        return join_blocks(blocks, n_items, widths, array.dtype)
+
+    if ratings.events is not None:
+        amounts, times = ratings.events
+        pairs = {"array": edited(amounts, add_up), "times": edited(times, keep_last)}
+        return pairs | {"events": Events(edited(amounts), edited(times))}
+    timed = {} if ratings.times is None else {"times": edited(ratings.times)}
+    return {"array": edited(ratings.array)} | timed

@@ -12,6 +12,7 @@ from scipy.sparse import csc_array
 
 from srpca_dask.engine.scheduling import shared
 from srpca_dask.kernels.sorting import route, sort_pairs
+from srpca_dask.ratings.blocks import add_up, keep_last, last_of_pairs, with_values
 from srpca_dask.ratings.ids import positions
 from srpca_dask.ratings.source import Part
 
@@ -35,13 +36,19 @@ class Piece(NamedTuple):
 class Block(NamedTuple):
     ratings: csc_array
     times: csc_array | None
-    repeats: int
-    example: tuple[int, int] | None
+    repeats: int = 0
+    example: tuple[int, int] | None = None
     """The positions of a user and an item that were paired more than once."""
+    amounts: csc_array | None = None
+    """For timed counts: the single events."""
+    event_times: csc_array | None = None
 
 
 def into_blocks(parts: Sequence[Any], layout: Layout, duplicates: str, remote: bool) -> list[Any]:
-    """Return a delayed ``Block`` for each block of the layout, given delayed parts."""
+    """Return a delayed ``Block`` for each block of the layout, given delayed parts.
+
+    ``duplicates`` is "last", "mean", "error" or, for counts, "sum".
+    """
     sent = shared(layout)
     routed = [dask.delayed(_route)(part, sent) for part in parts]
     n_blocks = len(layout.edges) - 1
@@ -117,28 +124,27 @@ def _assemble(
     item, order = np.empty(len(rows), np.int32), np.empty(len(rows), np.int32)
     by_item, spare = np.zeros(shape[0] + 1, np.int32), np.empty((len(rows), 2), np.int32)
     repeats = sort_pairs(rows, first, by_item, start, spare, item, order)
-    start = start[:-1]
-    rating = rows.view(np.float32)[:, 2].take(order)
-    time = np.concatenate([piece.time for piece in pieces]).take(order) if timed else None
-    example = None
-    if repeats:
-        user = np.repeat(np.arange(shape[1]), np.diff(start))
-        is_last = np.r_[(item[1:] != item[:-1]) | (user[1:] != user[:-1]), True]
-        example = first + int(user[is_last.argmin()]), int(item[is_last.argmin()])
-        rating, time = _merge_repeats(is_last, rating, time, duplicates)
-        item, start = item[is_last], np.r_[0, np.cumsum(is_last)][start].astype(np.int32)
-    times = None if time is None else csc_array((time, item, start), shape=shape)
-    return Block(csc_array((rating, item, start), shape=shape), times, repeats, example)
+    block = csc_array((rows.view(np.float32)[:, 2].take(order), item, start[:-1]), shape=shape)
+    times = None
+    if timed:
+        times = with_values(block, np.concatenate([piece.time for piece in pieces]).take(order))
+    merged = _merge_repeats(block, times, first, duplicates) if repeats else Block(block, times)
+    if timed and duplicates == "sum":
+        return merged._replace(amounts=block, event_times=times)
+    return merged
 
 
-def _merge_repeats(
-    is_last: np.ndarray, rating: np.ndarray, time: np.ndarray | None, duplicates: str
-) -> tuple[np.ndarray, np.ndarray | None]:
-    pair = np.cumsum(is_last) - is_last
-    if time is not None:
-        # Stable, so rows with equal times keep their order. A row with no time is the oldest.
-        order = np.lexsort((np.nan_to_num(time, nan=-np.inf), pair))
-        rating, time = rating[order], time[order][is_last]
+def _merge_repeats(block: csc_array, times: csc_array | None, first: int, duplicates: str) -> Block:
+    """Merge each pair's rows, which are first put in order of time, in place."""
+    is_last = last_of_pairs(block)
+    pair, at = np.cumsum(is_last) - is_last, int(is_last.argmin())
+    example = first + int(np.searchsorted(block.indptr, at, "right")) - 1, int(block.indices[at])
+    if times is not None:
+        # Stable, so ratings with equal times keep their order. A row with no time is the oldest.
+        ties = [block.data] if duplicates == "sum" else []
+        order = np.lexsort((*ties, np.nan_to_num(times.data, nan=-np.inf), pair))
+        block.data, times.data = block.data[order], times.data[order]
+    pairs = add_up(block) if duplicates == "sum" else keep_last(block)
     if duplicates == "mean":
-        return (np.bincount(pair, rating) / np.bincount(pair)).astype(np.float32), time
-    return rating[is_last], time
+        pairs.data = (np.bincount(pair, block.data) / np.bincount(pair)).astype(np.float32)
+    return Block(pairs, None if times is None else keep_last(times), block.nnz - pairs.nnz, example)

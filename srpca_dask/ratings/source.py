@@ -7,6 +7,23 @@ import numpy as np
 import pandas as pd
 from dask.delayed import Delayed
 
+from srpca_dask.checks import choice
+
+FEEDBACK = ("ratings", "counts")
+AMOUNTS = (
+    "quantity",
+    "qty",
+    "count",
+    "counts",
+    "plays",
+    "playcount",
+    "clicks",
+    "views",
+    "purchases",
+    "weight",
+)
+"""What a column of counts is usually called."""
+
 
 @dataclass(frozen=True)
 class Part:
@@ -24,6 +41,8 @@ class Part:
     """Float64 (dates as seconds since 1970), NaN where a row has none."""
     blanks: int = 0
     """How many rows were left out because their rating was blank."""
+    nothings: int = 0
+    """How many were left out because their count was 0 or less."""
 
 
 @dataclass(frozen=True)
@@ -41,3 +60,16 @@ class Source:
     items: pd.Index | None = None
     in_memory: bool = False
     """Whether this process holds the rows already, so that sending them away gains nothing."""
+    feedback: str = "ratings"
+    """Or "counts"."""
+    every_cell: bool = False
+    """Whether the rows are the cells of a matrix, in which a count of 0 is no surprise."""
+
+
+def check_feedback(feedback: str | None, rated: bool = True) -> str:
+    """Return the kind of feedback, given what the user said and whether there are values."""
+    if feedback is None:
+        return "ratings" if rated else "counts"
+    if choice("feedback", feedback, FEEDBACK) == "ratings" and not rated:
+        raise ValueError("feedback='ratings' needs a column of ratings. Name it with rating=.")
+    return feedback

@@ -13,7 +13,7 @@ from srpca_dask.engine.arrays import each_block
 from srpca_dask.engine.scheduling import compute, shared
 from srpca_dask.ratings.blocks import columns_of, pair_hashes
 from srpca_dask.ratings.ids import hashes, scramble
-from srpca_dask.ratings.matrix import Matrix
+from srpca_dask.ratings.matrix import Matrix, single_events
 
 _FAN_IN = 8
 _MOST_LEVELS = 30
@@ -131,13 +131,25 @@ def _binned(block: csc_array, edges: np.ndarray) -> np.ndarray:
 
 def digest(ratings: Matrix) -> str:
     """Hash the ratings and the list of items, whatever the chunking and the order of the rows."""
-    users, items = hashes(ratings.users), hashes(ratings.items)
-    sent = shared(items)
-    blocks = each_block(ratings.array)
-    parts = compute(*(dask.delayed(_digest)(block, users[held], sent) for block, held in blocks))
+    items = hashes(ratings.items)
     listed = int(scramble(items + np.arange(len(items), dtype=np.uint64)).sum())
-    return f"{sum(parts) % 2**64:016x}{listed:016x}"
+    kind = "" if ratings.feedback == "ratings" else f"-{ratings.feedback}"
+    return f"{_hash_values(ratings, ratings.array)}{listed:016x}{kind}"
+
+
+def times_digest(ratings: Matrix) -> str | None:
+    """Hash when each rating was given, which ``digest`` leaves out."""
+    _, times = single_events(ratings)
+    return None if times is None else _hash_values(ratings, times)
+
+
+def _hash_values(ratings: Matrix, array: da.Array) -> str:
+    users, items = hashes(ratings.users), shared(hashes(ratings.items))
+    blocks = each_block(array)
+    parts = compute(*(dask.delayed(_digest)(block, users[held], items) for block, held in blocks))
+    return f"{sum(parts) % 2**64:016x}"
 
 
 def _digest(block: csc_array, users: np.ndarray, items: np.ndarray) -> int:
-    return int(scramble(pair_hashes(block, users, items) ^ block.data.view(np.uint32)).sum())
+    bits = block.data.view(f"u{block.dtype.itemsize}")
+    return int(scramble(pair_hashes(block, users, items) ^ bits).sum())

@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from srpca_dask.ratings.source import check_feedback
+
 Column = str | int | None
 _SEPARATOR_NAMES = {"\\t": "\t", "tab": "\t", "\\s+": " ", "space": " "}
 
@@ -22,8 +24,10 @@ class Options:
     encoding: str | None = None
     wide: bool | None = None
     missing: Any = None
+    feedback: str | None = None
 
     def __post_init__(self) -> None:
+        check_feedback(self.feedback, self.rating is not False)
         if self.sep is not None:
             if not isinstance(self.sep, str) or not self.sep or set(self.sep) & set('"\r\n'):
                 raise ValueError(f"sep={self.sep!r} cannot separate fields. Use one such as ','.")

@@ -55,7 +55,7 @@ def read_pairs(
     options = Options(user, item, sep=sep, header=header, encoding=encoding)
     files, left_out = find_files(path, storage_options)
     tables = open_tables(files, options, needed=2)
-    chosen = [list(choose_columns(table, options, _ROLES).values()) for table in tables]
+    chosen = [list(choose_columns(table, options, valued=False).values()) for table in tables]
     first, more = tables[0], f" (the first of {len(files):,} files)" * (len(files) > 1)
     roles = "user={}, item={}".format(*map(first.label, chosen[0]))
     logger.info("%s%s: %s; %s.%s", first.file, more, first.description, roles, left_out)

@@ -33,6 +33,7 @@ def read_ratings(
     wide: bool | None = None,
     missing: Any = None,
     storage_options: dict[str, Any] | None = None,
+    feedback: str | None = None,
 ) -> Ratings:
     """Read ratings from delimited text, Parquet, Matrix Market, SciPy .npz or a Zarr store.
 
@@ -45,10 +46,10 @@ def read_ratings(
         A file, a glob, a folder, a zip archive or an fsspec URL. Files may be compressed.
     user, item, rating, timestamp : str or int, optional
         A column's name, or its position from 0. ``timestamp=False`` ignores the times. In a wide
-        table, ``user=False`` numbers the rows.
+        table, ``user=False`` numbers the rows. With ``rating=False`` each row counts 1.
     duplicates : {"last", "mean", "error"}
         What to do with a pair that is rated more than once. "last" goes by timestamp if there is
-        one.
+        one. Counts add up instead, unless it is "error".
     sep : str, optional
         The field separator. A space stands for any run of spaces and tabs.
     decimal : {".", ","}, optional
@@ -63,6 +64,9 @@ def read_ratings(
         Values that mean "no rating", besides a blank.
     storage_options : dict, optional
         Passed to the fsspec file system.
+    feedback : {"ratings", "counts"}, optional
+        Counts are clicks, plays or purchases: each row is a hit, and a repeated pair adds up. It
+        is the default for a table with no ratings, or with quantities and times.
 
     Returns
     -------
@@ -76,12 +80,20 @@ def read_ratings(
     OSError
         If a file is missing or damaged, or a worker cannot see it.
     """
-    options = Options(user, item, rating, timestamp, sep, decimal, header, encoding, wide, missing)
+    options = Options(
+        user, item, rating, timestamp, sep, decimal, header, encoding, wide, missing, feedback
+    )
     if isinstance(path, str | os.PathLike) and is_store(path):
-        _refuse_options(options, f"{path} is a store")
+        _refuse_options(options, f"{path} is a store", apart_from=["feedback"])
         if storage_options:
             raise ValueError(f"{path} is a store. Set its storage options in fsspec's config.")
-        return Ratings.from_zarr(path)
+        stored = Ratings.from_zarr(path)
+        if feedback not in (None, stored.feedback):
+            raise ValueError(
+                f"{path} is a store of {stored.feedback}. Convert its source again with "
+                f"feedback={feedback!r}."
+            )
+        return stored
     ratings = Ratings(**vars(ingest(file_source(path, options, storage_options), duplicates)))
     warn_of_lookalikes(ratings.users, "user")
     warn_of_lookalikes(ratings.items, "item")
@@ -93,14 +105,20 @@ def file_source(path: Paths, options: Options, storage_options: dict[str, Any] |
     files, left_out = find_files(path, storage_options)
     kind = format_of(files[0], options)
     if len(files) == 1 and kind in ("mtx", "npz"):
-        _refuse_options(options, f"{files[0]} is a matrix", apart_from="missing")
-        return (market_source if kind == "mtx" else npz_source)(files[0], options.markers)
-    tables = open_tables(files, options, needed=3)
+        _refuse_options(options, f"{files[0]} is a matrix", apart_from=["missing", "feedback"])
+        return (market_source if kind == "mtx" else npz_source)(files[0], options)
+    counted = options.feedback == "counts" or options.rating is False
+    tables = open_tables(files, options, needed=2 if counted else 3)
     wide = is_wide(tables[0], options)
     parts: list[Callable[[], Part]] = []
     readings: dict[str, list[str]] = {}
-    for table in tables:
-        loaders, how = (wide_parts if wide else long_parts)(table, options)
+    plans = [(wide_parts if wide else long_parts)(table, options) for table in tables]
+    for table, (loaders, how, feedback) in zip(tables, plans, strict=True):
+        if feedback != plans[0].feedback:
+            raise ValueError(
+                f"{tables[0].file} holds {plans[0].feedback}, and {table.file} {feedback}. Name "
+                "the columns with rating= and timestamp=, or read the files apart."
+            )
         if wide and len(tables) > 1 and "rows' numbers" in how:
             raise ValueError(f"The rows of {table.file} have no IDs. Join the files into one.")
         parts += loaders
@@ -109,10 +127,11 @@ def file_source(path: Paths, options: Options, storage_options: dict[str, Any] |
         f"{names[0]}{f' and {len(names) - 1:,} more' if len(names) > 1 else ''}: {how}"
         for how, names in readings.items()
     )
-    return Source(parts, description + left_out, from_text=any(it.from_text for it in tables))
+    from_text = any(table.from_text for table in tables)
+    return Source(parts, description + left_out, from_text, feedback=feedback, every_cell=wide)
 
 
-def _refuse_options(options: Options, what: str, apart_from: str = "") -> None:
-    names = [field.name for field in fields(options) if field.name != apart_from]
+def _refuse_options(options: Options, what: str, apart_from: list[str]) -> None:
+    names = [field.name for field in fields(options) if field.name not in apart_from]
     if given := [f"{name}=" for name in names if getattr(options, name) is not None]:
         raise ValueError(f"{what}, to which {', '.join(given)} cannot apply. Leave that out.")

@@ -12,7 +12,7 @@ import numpy as np
 from srpca_dask.stores import attributes
 from srpca_dask.stores.location import Location
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 METADATA = "zarr.json"
 MARK = "srpca_dask"
 """The attribute that every group and array of ours carries."""

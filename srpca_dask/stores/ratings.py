@@ -1,7 +1,9 @@
 """Stores of ratings. The client handles the IDs, and workers the blocks."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import Any, NamedTuple
 
 import dask
 import dask.array as da
@@ -10,14 +12,22 @@ import pandas as pd
 from dask.base import tokenize
 from scipy.sparse import csc_array
 
+from srpca_dask.engine.arrays import each_block
 from srpca_dask.limits import MAX_IDS
-from srpca_dask.stores.blocks import DTYPES, block_names, read_block, write_block
+from srpca_dask.stores.blocks import DTYPES, Slot, read_block, write_block
 from srpca_dask.stores.location import Location, StorePath
 from srpca_dask.stores.manifest import TEXT, Manifest, damaged
 from srpca_dask.stores.reading import LazyArrays, read_current, read_entries
-from srpca_dask.stores.saving import new_generation
+from srpca_dask.stores.saving import Draft, new_generation
 
 _LABELS = ("users", "items", "titled_items", "titles")
+
+
+class Events(NamedTuple):
+    """Column blocks in which a pair may repeat. Each user's are sorted by item, then by time."""
+
+    amounts: da.Array
+    times: da.Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +45,12 @@ class StoredRatings:
     """The number of ratings in each block."""
     titles: pd.Series | None
     """Text, indexed by some of the item IDs."""
+    feedback: str = "ratings"
+    """Or "counts"."""
+    events: Events | None = None
+    """What `array` adds up, for timed counts in which a pair repeats."""
+    random_split: bool = False
+    """Whether these are one side of a random split."""
 
 
 def write_ratings(path: StorePath, stored: StoredRatings) -> None:
@@ -66,7 +82,8 @@ def write_ratings(path: StorePath, stored: StoredRatings) -> None:
             raise ValueError("the array is not items x users, cut into column blocks")
         if len(counts) != len(widths):
             raise ValueError("there is not one count for each block")
-        if stored.times is not None and stored.times.chunks != stored.array.chunks:
+        others = [stored.times, *(stored.events or ())]
+        if any(it is not None and it.chunks != stored.array.chunks for it in others):
             raise ValueError("the times are not cut into the same blocks")
     except ValueError as error:
         raise ValueError(f"Cannot save the ratings: {error}. Read the ratings again.") from None
@@ -77,23 +94,40 @@ def write_ratings(path: StorePath, stored: StoredRatings) -> None:
         "block_users": widths,
         "block_counts": counts,
         "has_times": stored.times is not None,
+        "has_events": stored.events is not None,
+        "feedback": stored.feedback,
+        "random_split": stored.random_split,
     }
-    # Optimised apart, the two graphs would each compute the tasks that they share.
-    blocks = stored.array.to_delayed(optimize_graph=False)[0]
-    times = None if stored.times is None else stored.times.to_delayed(optimize_graph=False)[0]
     with new_generation(Location.of(path), "ratings") as draft:
         entries = draft.write(labels)
-        tasks = [
-            dask.delayed(partial(write_block, draft, j, (n_items, width), counts[j]))(
-                blocks[j],
-                None if times is None else times[j],
-                dask_key_name=(f"write-ratings-{tokenize(draft.generation)}", j),
-            )
-            for j, width in enumerate(widths)
-        ]
+        tasks = _writes(draft, "block", stored.array, stored.times, counts)
+        if stored.events is not None:
+            tasks += _writes(draft, "events", *stored.events, [None] * len(counts))
         for written in dask.compute(*tasks):
             entries |= written
         draft.commit(attrs, entries)
+
+
+def _writes(
+    draft: Draft,
+    series: str,
+    values: da.Array,
+    times: da.Array | None,
+    counts: Sequence[int | None],
+) -> list[Any]:
+    blocks, timed = each_block(values), None if times is None else each_block(times)
+    return [
+        dask.delayed(partial(write_block, draft, _slot(series, j, values.chunks), counts[j]))(
+            block,
+            timed and timed[j][0],
+            dask_key_name=(f"write-{series}-{tokenize(draft.generation)}", j),
+        )
+        for j, (block, _) in enumerate(blocks)
+    ]
+
+
+def _slot(series: str, number: int, chunks: Sequence[Sequence[int]]) -> Slot:
+    return Slot(series, number, (int(chunks[0][0]), int(chunks[1][number])))
 
 
 def read_ratings_store(path: StorePath) -> StoredRatings:
@@ -135,13 +169,20 @@ def _open(location: Location, manifest: Manifest) -> StoredRatings:
         has_times = manifest.attrs["has_times"]
     except (ValueError, LookupError, TypeError, NotImplementedError) as error:
         raise damaged(location, f"its parts do not fit together ({error})") from None
+    lazy, attrs = partial(_lazy_array, location, manifest), manifest.attrs
+    events = None
+    if attrs.get("has_events"):
+        events = Events(lazy("events", "ratings"), lazy("events", "times"))
     return StoredRatings(
-        array=_lazy_array(location, manifest, "ratings"),
-        times=_lazy_array(location, manifest, "times") if has_times else None,
+        array=lazy("block", "ratings"),
+        times=lazy("block", "times") if has_times else None,
         users=users,
         items=items,
         block_counts=tuple(manifest.attrs["block_counts"]),
         titles=titles,
+        feedback=attrs.get("feedback", "ratings"),
+        events=events,
+        random_split=attrs.get("random_split", False),
     )
 
 
@@ -162,22 +203,28 @@ def _check_blocks(manifest: Manifest, n_users: int, n_items: int) -> None:
     if declared != (n_items, n_users, n_users, sum(counts)):
         raise ValueError("the declared shape is not that of the IDs and the blocks")
     for j, (width, count) in enumerate(zip(widths, counts, strict=True)):
-        for part, dtype in DTYPES.items():
-            if part != "times" or attrs["has_times"]:
-                entry = manifest.arrays[f"block{j}.{part}"]
-                length = width + 1 if part == "indptr" else count
-                if (entry.dtype, entry.shape) != (dtype, (length,)):
-                    raise ValueError(f"block{j}.{part} has the wrong type or shape")
+        _check_block(manifest, f"block{j}", width, count)
+        if attrs.get("has_events"):
+            n_events = manifest.arrays[f"events{j}.indices"].shape[0]
+            _check_block(manifest, f"events{j}", width, n_events)
 
 
-def _lazy_array(location: Location, manifest: Manifest, values: str) -> da.Array:
+def _check_block(manifest: Manifest, name: str, width: int, count: int) -> None:
+    for part, dtype in DTYPES.items():
+        if part != "times" or manifest.attrs["has_times"]:
+            entry = manifest.arrays[f"{name}.{part}"]
+            if (entry.dtype, entry.shape) != (dtype, (width + 1 if part == "indptr" else count,)):
+                raise ValueError(f"{name}.{part} has the wrong type or shape")
+
+
+def _lazy_array(location: Location, manifest: Manifest, series: str, values: str) -> da.Array:
     digest = manifest.digest()
-    name = f"read-{values}-{tokenize(str(location), manifest.generation, digest)}"
-    n_items, widths = manifest.attrs["n_items"], tuple(manifest.attrs["block_users"])
+    name = f"read-{values}-{tokenize(str(location), manifest.generation, digest, series)}"
+    chunks = (manifest.attrs["n_items"],), tuple(manifest.attrs["block_users"])
     graph = {}
-    for j, width in enumerate(widths):
-        entries = {array: manifest.arrays[array] for array in block_names(j, values)}
+    for slot in (_slot(series, j, chunks) for j in range(len(chunks[1]))):
+        entries = {array: manifest.arrays[array] for array in slot.names(values)}
         source = LazyArrays(location, manifest.generation, digest, entries)
-        graph[name, 0, j] = (partial(read_block, source, j, values, (n_items, width)),)
+        graph[name, 0, slot.number] = (partial(read_block, source, slot, values),)
     meta = csc_array((0, 0), dtype=np.dtype(DTYPES[values]))
-    return da.Array(graph, name, ((n_items,), widths), meta=meta)
+    return da.Array(graph, name, chunks, meta=meta)

@@ -218,7 +218,7 @@ REFUSED = {
     "empty rows or columns": BANNER + f"{10**9} 5 1\n1 1 3\n",
     "declares 1,000,000,000 entries and holds 1": BANNER + f"{10**9} 5 {10**9}\n1 1 3\n",
     "line 3: the entry is not in the declared shape": BANNER + "2 2 1\n3 1 3\n",
-    "real or integer values": BANNER.replace("real", "pattern") + "2 2 1\n1 1\n",
+    "real or integer values": BANNER.replace("real", "complex") + "2 2 1\n1 1 1 1\n",
     "no valid Matrix Market header": BANNER,
     "declares a shape of 2 x 1,000,000,000,000": npz(shape=[2, 10**12]),
     "holds a pickle": npz(data=np.array([{}])),

@@ -97,8 +97,7 @@ def test_options_settle_a_file(read, content, options):
         ("1;10;1,5\n1;20;2.5\n", "line 2: .* decimal mark ','"),
         ("user,item,price,age\n1,2,3,4\n", "which holds the rating. Choose with rating="),
         ("user,item,stars,score\n1,2,3,4\n", "'stars' and 'score' could each be the rating"),
-        ("user,item,timestamp\n1,2,964982703\n", "rating="),
-        ("1,10\n2,20\n", "2 columns .* sep="),
+        ("1/10\n2/20\n", "1 column .* sep="),
         ("user,item,rating,time\n1,1,1,5\n1,2,1,soon\n", "line 3: .* timestamp=False"),
         ("user,item,rating\n", "no ratings"),
         ("", "is empty"),
@@ -133,7 +132,7 @@ def test_bad_options_are_named(read, options):
 @pytest.mark.parametrize(
     ("line", "looks"),
     [
-        (lambda k: f"{k % 9},{k},{964982703 + k}", "timestamps"),
+        (lambda k: f"{k % 9},{k},{964982703 + k},{k % 5}", "timestamps"),
         (lambda k: f"{k % 9},{k % 5 + 1},{1000 + 7 * k}", "IDs"),
         (lambda k: f"{k % 9},{k * k % 7 % 5 + 1 if k > 5 else k % 5 + 1},{k}", "IDs"),
         (lambda k: f"{k % 5}.5,{k},{k % 9}", "fractions"),

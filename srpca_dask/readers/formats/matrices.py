@@ -14,8 +14,9 @@ import pyarrow as pa
 
 from srpca_dask.engine.scheduling import compute
 from srpca_dask.limits import MAX_IDS, MAX_UNRATED_IDS
-from srpca_dask.ratings.source import Part, Source
+from srpca_dask.ratings.source import Part, Source, check_feedback
 from srpca_dask.readers.files.opening import InputFile
+from srpca_dask.readers.options import Options
 from srpca_dask.readers.tables import table as tables
 from srpca_dask.readers.tables.values import BadRow, to_ratings, to_seconds
 from srpca_dask.readers.text.delimited import TextFile, cut_text, read_head
@@ -25,7 +26,7 @@ _BEST_DEFLATION = 1100
 _MIRRORS = {"general": 0, "symmetric": 1, "skew-symmetric": -1}
 
 
-def market_source(file: InputFile, markers: Sequence[str]) -> Source:
+def market_source(file: InputFile, options: Options) -> Source:
     lines = read_head(file, None).splitlines(keepends=True)
     kind = lines[0].decode("latin-1").lower().split()[1:]
     top = next((at for at, line in enumerate(lines) if line.strip()[:1] not in b"%"), 0)
@@ -35,14 +36,17 @@ def market_source(file: InputFile, markers: Sequence[str]) -> Source:
         raise ValueError(
             f"{file} has no valid Matrix Market header. Write it with scipy.io.mmwrite."
         )
-    if kind[2] in ("pattern", "complex") or kind[3] not in (["general"] if dense else _MIRRORS):
+    pattern = kind[2] == "pattern" and not dense and options.feedback != "ratings"
+    if (kind[2] in ("pattern", "complex") and not pattern) or kind[3] not in (
+        ["general"] if dense else _MIRRORS
+    ):
         raise ValueError(
             f"{file} holds a {' '.join(kind[1:])} matrix. Ratings need real or integer values: "
             "write a sparse matrix of them with scipy.io.mmwrite."
         )
     shape, declared = (sizes[0], sizes[1]), sizes[0] * sizes[1] if dense else sizes[2]
     _check_shape(file, shape, declared)
-    dialect = Dialect(" ", 1 if dense else 3, None, top + 1, top + 1)
+    dialect = Dialect(" ", 1 if dense else 3 - pattern, None, top + 1, top + 1)
     text = TextFile(file, None, dialect, sum(map(len, lines[: top + 1])))
     pieces = cut_text(text, len(lines[-1]), tables.PART_ROWS)
     counts = compute(*(dask.delayed(partial(piece.read, [0], _count))() for piece in pieces))
@@ -50,14 +54,16 @@ def market_source(file: InputFile, markers: Sequence[str]) -> Source:
         raise ValueError(
             f"{file} declares {declared:,} entries and holds {sum(counts):,}. Export it again."
         )
-    entries = _Entries(shape, _MIRRORS[kind[3]], markers)
+    entries = _Entries(shape, _MIRRORS[kind[3]], options.markers)
     parts = [
         partial(piece.read, [0], partial(entries.from_cells, int(first)))
         if dense
-        else partial(piece.read, [0, 1, 2], entries.from_triples)
+        else partial(piece.read, range(dialect.width), entries.from_triples)
         for piece, first in zip(pieces, np.cumsum([0, *counts]), strict=False)
     ]
-    return _source(file, parts, shape, "Matrix Market")
+    return _source(
+        file, parts, shape, "Matrix Market", check_feedback(options.feedback, not pattern)
+    )
 
 
 def _count(arrays: list[pa.Array]) -> int:
@@ -74,11 +80,15 @@ def _check_shape(file: InputFile, shape: tuple[int, int], entries: int) -> None:
 
 
 def _source(
-    file: InputFile, parts: Sequence[Callable[[], Part]], shape: tuple[int, int], kind: str
+    file: InputFile,
+    parts: Sequence[Callable[[], Part]],
+    shape: tuple[int, int],
+    kind: str,
+    feedback: str,
 ) -> Source:
     description = f"{file}: {kind}, {shape[0]:,} users x {shape[1]:,} items, numbered from 0."
     users, items = (pd.Index(np.arange(size)) for size in shape)
-    return Source(parts, description, users=users, items=items)
+    return Source(parts, description, users=users, items=items, feedback=feedback, every_cell=True)
 
 
 @dataclass(frozen=True)
@@ -92,6 +102,8 @@ class _Entries:
             user, item = (to_seconds(array) - 1 for array in arrays[:2])
         except BadRow as bad:
             raise BadRow(bad.row, "the row or column is not a number. Correct it.") from None
+        if len(arrays) == 2:
+            return self.part(user, item, np.ones(len(user), np.float32))
         return self.part(user, item, to_ratings(arrays[2], ".", self.markers))
 
     def from_cells(self, first: int, arrays: list[pa.Array]) -> Part:
@@ -116,7 +128,8 @@ class _Entries:
         return Part(*ids, rating, blanks=int((~rated).sum()))
 
 
-def npz_source(file: InputFile, markers: Sequence[str]) -> Source:
+def npz_source(file: InputFile, options: Options) -> Source:
+    markers = options.markers
     layout = _slice(file, "format", 0, 1).astype(str)[0]
     if layout not in ("csr", "csc", "coo"):
         raise ValueError(f"{file} holds a {layout} matrix. Save it again after .tocsr().")
@@ -131,7 +144,7 @@ def npz_source(file: InputFile, markers: Sequence[str]) -> Source:
     _check_shape(file, shape, count)
     load = partial(_npz_part, file, layout, _Entries(shape, 0, markers), count)
     parts = [partial(load, at, tables.PART_ROWS) for at in range(0, count, tables.PART_ROWS)]
-    return _source(file, parts, shape, f"a SciPy {layout} matrix")
+    return _source(file, parts, shape, f"a SciPy {layout} matrix", check_feedback(options.feedback))
 
 
 def _npz_part(

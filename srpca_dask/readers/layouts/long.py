@@ -1,7 +1,6 @@
 """Tables with a row per rating."""
 
 import warnings
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
@@ -9,8 +8,9 @@ import numpy as np
 import pyarrow as pa
 
 from srpca_dask.ratings.source import Part
+from srpca_dask.readers.layouts.plan import Plan
 from srpca_dask.readers.options import Options
-from srpca_dask.readers.tables.columns import choose_columns, has_times, numbers_in
+from srpca_dask.readers.tables.columns import choose_columns, feedback_of, has_times, numbers_in
 from srpca_dask.readers.tables.names import count_roles
 from srpca_dask.readers.tables.table import Table
 from srpca_dask.readers.tables.values import (
@@ -24,9 +24,9 @@ from srpca_dask.readers.tables.values import (
 )
 
 
-def long_parts(table: Table, options: Options) -> tuple[list[Callable[[], Part]], str]:
-    """Return the loaders of a table, and how its columns are read."""
-    chosen = choose_columns(table, options, ("user", "item", "rating"))
+def long_parts(table: Table, options: Options) -> Plan:
+    chosen = choose_columns(table, options, valued=True)
+    feedback = feedback_of(table, options, chosen)
     _warn_of_unsure_header(table, options, chosen)
     notes = []
     if options.timestamp is None and "timestamp" in chosen:
@@ -34,7 +34,12 @@ def long_parts(table: Table, options: Options) -> tuple[list[Callable[[], Part]]
         if not has_times(table, chosen["timestamp"]):
             del chosen["timestamp"]
             notes.append(f"{ignored} is ignored, as it holds neither numbers nor ISO dates")
-    decimal = options.decimal or guess_decimal(table.sample[chosen["rating"]])
+    rated = "rating" in chosen
+    decimal = (options.decimal or guess_decimal(table.sample[chosen["rating"]])) if rated else None
+    if not rated:
+        if options.missing is not None:
+            raise ValueError(f"{table.file} has no column of ratings. Leave missing= out.")
+        notes.append("each row counts 1")
     if decimal == ",":
         notes.append("ratings have a decimal comma")
     decorations = [
@@ -42,11 +47,12 @@ def long_parts(table: Table, options: Options) -> tuple[list[Callable[[], Part]]
     ]
     if any(decorations):
         notes.append("IDs such as 12.0 or 1,200 are read as integers")
-    convert = _Converter(table.from_text, decorations, decimal, options.markers)
+    convert = _Converter(table.from_text, decorations, decimal, options.markers, rated)
     columns = list(chosen.values())
-    roles = ", ".join(f"{role}={table.label(at)}" for role, at in chosen.items())
+    names = {"rating": "count"} if feedback == "counts" else {}
+    roles = ", ".join(f"{names.get(role, role)}={table.label(at)}" for role, at in chosen.items())
     loaders = [partial(piece.read, columns, convert) for piece in table.pieces(len(columns))]
-    return list(loaders), "; ".join([roles, *notes])
+    return Plan(loaders, "; ".join([roles, *notes]), feedback)
 
 
 def _warn_of_unsure_header(table: Table, options: Options, chosen: dict[str, int]) -> None:
@@ -72,9 +78,14 @@ class _Converter:
     decorations: list[str | None]
     decimal: str | None
     markers: tuple[str, ...]
+    rated: bool
 
     def __call__(self, arrays: list[pa.Array]) -> Part:
-        rating = to_ratings(arrays[2], self.decimal, self.markers)
+        if self.rated:
+            rating = to_ratings(arrays[2], self.decimal, self.markers)
+        else:
+            blank = is_blank(arrays[0]) & is_blank(arrays[1])
+            rating = np.where(blank, np.float32("nan"), np.float32(1))
         rated = ~np.isnan(rating)
         if rated.all():
             return self._part(arrays, rating, 0)
@@ -88,4 +99,5 @@ class _Converter:
     def _part(self, arrays: list[pa.Array], rating: np.ndarray, blanks: int) -> Part:
         user = to_ids(arrays[0], "user", self.from_text, self.decorations[0])
         item = to_ids(arrays[1], "item", self.from_text, self.decorations[1])
-        return Part(user, item, rating, to_seconds(arrays[3]) if len(arrays) > 3 else None, blanks)
+        timed = len(arrays) > 2 + self.rated
+        return Part(user, item, rating, to_seconds(arrays[-1]) if timed else None, blanks)

@@ -1,7 +1,6 @@
 """Tables with a row per user and a column per item."""
 
 from collections import Counter
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -12,6 +11,7 @@ import pyarrow as pa
 
 from srpca_dask.engine.scheduling import compute
 from srpca_dask.ratings.source import Part
+from srpca_dask.readers.layouts.plan import Plan
 from srpca_dask.readers.options import Options
 from srpca_dask.readers.tables.columns import numbers_in, position
 from srpca_dask.readers.tables.names import role_of, simplify
@@ -58,8 +58,7 @@ def is_wide(table: Table, options: Options) -> bool:
     return False
 
 
-def wide_parts(table: Table, options: Options) -> tuple[list[Callable[[], Part]], str]:
-    """Return the loaders of a table, and how it is read."""
+def wide_parts(table: Table, options: Options) -> Plan:
     if options.item is not None or options.rating is not None or options.timestamp:
         raise ValueError("A wide table has no item, rating or timestamp column. Drop that option.")
     user = _user_column(table, options)
@@ -87,9 +86,8 @@ def wide_parts(table: Table, options: Options) -> tuple[list[Callable[[], Part]]
         converts = [replace(convert, decoration=decoration)] * len(pieces)
     loaders = [partial(it.read, columns, how) for it, how in zip(pieces, converts, strict=False)]
     absent = " or ".join(["blank", *filter(None, options.markers)])
-    return list(
-        loaders
-    ), f"a column for each of {len(cells):,} items; {users}; {absent} is no rating"
+    how = f"a column for each of {len(cells):,} items; {users}; {absent} is no rating"
+    return Plan(loaders, how, options.feedback or "ratings")
 
 
 def _user_column(table: Table, options: Options) -> int | None:

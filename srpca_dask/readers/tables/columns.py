@@ -1,11 +1,12 @@
 """Decides which column holds the users, the items, the ratings and the times."""
 
-from collections.abc import Sequence
+import re
 from numbers import Integral
 
 import numpy as np
 import pyarrow as pa
 
+from srpca_dask.ratings.source import AMOUNTS, check_feedback
 from srpca_dask.readers.options import Column, Options
 from srpca_dask.readers.tables.names import role_of, simplify
 from srpca_dask.readers.tables.table import Table
@@ -13,6 +14,7 @@ from srpca_dask.readers.tables.values import BadRow, guess_decimal, is_blank, to
 
 _EARLIEST_TIME = 1e8  # 1973, in seconds
 _WIDEST_UNNAMED = 8
+_ID = re.compile(r"(?i:(^|[\W_])id)$|[a-z]I[dD]$")
 
 
 def position(table: Table, wanted: Column, role: str) -> int:
@@ -35,15 +37,18 @@ def position(table: Table, wanted: Column, role: str) -> int:
     )
 
 
-def choose_columns(table: Table, options: Options, roles: Sequence[str]) -> dict[str, int]:
-    """Give each role a column: the one asked for, the one so named, or the next one left."""
-    if table.width < len(roles):
+def choose_columns(table: Table, options: Options, valued: bool) -> dict[str, int]:
+    """Give each role a column: the one asked for, the one so named, or the next one left.
+
+    The roles are user and item and, if ``valued``, rating and timestamp where the table has them.
+    """
+    if table.width < 2:
         raise ValueError(
-            f"{table.file} has {_listed(table)}, and needs one each for {', '.join(roles)}. If "
+            f"{table.file} has {_listed(table)}, and needs one each for user and item. If "
             "its fields were not told apart, name the separator with sep=."
         )
-    timed = "rating" in roles and options.timestamp is not False
-    wanted = [*roles, "timestamp"] if timed else list(roles)
+    optional = [role for role in ("rating", "timestamp") if getattr(options, role) is not False]
+    wanted = ["user", "item", *optional * valued]
     given = {role: value for role in wanted if (value := getattr(options, role)) is not None}
     chosen = {role: position(table, value, role) for role, value in given.items()}
     if len(set(chosen.values())) < len(chosen):
@@ -54,14 +59,62 @@ def choose_columns(table: Table, options: Options, roles: Sequence[str]) -> dict
             and (named := _by_name(table, role, set(chosen.values()))) is not None
         ):
             chosen[role] = named
-    guessed = [role for role in roles if role not in chosen]
+    if "rating" in wanted and "rating" not in chosen:
+        if (amounts := _amounts(table, options, chosen)) is not None:
+            chosen["rating"] = amounts
+        elif not _has_values(table, options, chosen):
+            wanted.remove("rating")
+    guessed = [role for role in wanted if role not in chosen and role != "timestamp"]
     chosen |= _by_position(table, guessed, set(chosen.values()))
     _refuse_unlikely(table, chosen, guessed, options)
-    if timed and table.names is None and "timestamp" not in chosen:
-        left = [at for at in range(table.width) if at not in chosen.values()]
+    if "timestamp" in wanted and table.names is None and "timestamp" not in chosen:
+        left = _unnamed(table, set(chosen.values()))
         if left and _holds_times(table.sample[left[0]], _EARLIEST_TIME):
             chosen["timestamp"] = left[0]
     return {role: chosen[role] for role in wanted if role in chosen}
+
+
+def feedback_of(table: Table, options: Options, chosen: dict[str, int]) -> str:
+    """Tell whether a long table holds ratings or counts."""
+    if options.feedback is None and options.rating is None and "rating" in chosen:
+        return "counts" if _is_purchase_log(table, chosen, chosen["rating"]) else "ratings"
+    return check_feedback(options.feedback, "rating" in chosen)
+
+
+def _is_purchase_log(table: Table, chosen: dict[str, int], column: int) -> bool:
+    quantity = table.names is not None and simplify(table.names[column]) in ("quantity", "qty")
+    return quantity and "timestamp" in chosen
+
+
+def _amounts(table: Table, options: Options, chosen: dict[str, int]) -> int | None:
+    """Find a column of counts by its name, in a table that is known to hold counts."""
+    for at in _unnamed(table, set(chosen.values())):
+        named = table.names is not None and simplify(table.names[at]) in AMOUNTS
+        if named and (options.feedback == "counts" or _is_purchase_log(table, chosen, at)):
+            return at
+    return None
+
+
+def _has_values(table: Table, options: Options, chosen: dict[str, int]) -> bool:
+    """Tell whether a column that no name or option accounts for may hold the ratings."""
+    lacking = len({"user", "item"} - set(chosen))
+    spare = _unnamed(table, set(chosen.values()))[lacking:]
+    if table.names is None:
+        return len(spare) > 1 or (len(spare) == 1 and not _holds_dates(table.sample[spare[0]]))
+    if lacking:
+        return bool(spare)
+    return options.feedback != "counts" and not all(_ID.search(table.names[at]) for at in spare)
+
+
+def _holds_dates(sample: pa.Array) -> bool:
+    """Tell whether values are dates, or Unix times in seconds or milliseconds from 1990 to 2040."""
+    try:
+        seconds = to_seconds(sample)
+    except BadRow:
+        return False
+    seconds = seconds[~np.isnan(seconds)]
+    inside = (((seconds > 6.3e8 * unit) & (seconds < 2.2e9 * unit)).all() for unit in (1, 1000))
+    return len(seconds) > 0 and any(inside)
 
 
 def has_times(table: Table, column: int) -> bool:
@@ -95,18 +148,27 @@ def _by_name(table: Table, role: str, taken: set[int]) -> int | None:
     return best[0] if best else None
 
 
-def _by_position(table: Table, roles: list[str], taken: set[int]) -> dict[str, int]:
+def _unnamed(table: Table, taken: set[int]) -> list[int]:
+    """List the columns that are free, and whose names give them no role."""
     left = [at for at in range(table.width) if at not in taken]
-    if table.names:
-        names = table.names
+    if names := table.names:
         left = [at for at in left if simplify(names[at]) not in ("", "unnamed0", "index")]
-        left = [at for at in left if not role_of(names[at])]
+        return [at for at in left if not role_of(names[at])]
+    return left
+
+
+def _by_position(table: Table, roles: list[str], taken: set[int]) -> dict[str, int]:
+    left = _unnamed(table, taken)
+    if table.names:
         unclear = len(left) != len(roles)
     else:
         unclear = len(left) < len(roles) or ("rating" in roles and table.width > _WIDEST_UNNAMED)
     if roles and unclear:
         options = ", ".join(f"{role}=" for role in roles)
-        wide = " For a row per user and a column per item, pass wide=True." * ("rating" in roles)
+        wide = (
+            " For a row per user and a column per item, pass wide=True. For clicks or purchases, "
+            "pass feedback='counts'."
+        ) * ("rating" in roles)
         raise ValueError(
             f"{table.file} has {_listed(table)}, and it is not clear which holds the "
             f"{' and the '.join(roles)}. Choose with {options}, by name or position from 0.{wide}"
@@ -139,6 +201,8 @@ def _refuse_unlikely(
         label, distinct = table.label(chosen["rating"]), len(np.unique(ratings))
         if np.median(ratings) >= _EARLIEST_TIME:
             doubt = f"{label} looks like timestamps or IDs, not ratings"
+        elif options.feedback == "counts":
+            pass  # counts may be as many and as large as IDs
         elif np.median(ratings) > 100 and distinct > min(20, len(ratings) // 2):
             doubt = f"{label} looks like IDs, not ratings"
         elif distinct > 20 and any(map(_like_stars, ids.values())):

@@ -10,6 +10,7 @@ _USUAL = {
     "user": [
         "user uid customer cust reviewer member visitor account client person rater profile",
         "username reviewername customername player listener reader viewer author subject u",
+        "household shopper buyer",
     ],
     "item": [
         "item iid movie product film book isbn asin song track anime game joke business recipe",
@@ -33,6 +34,10 @@ _RANKS = {
     for rank, group in enumerate(groups)
     for name in group.split()
 }
+_TIME_OF_EVENT = re.compile(
+    r".+timestamp|(event|order|purchase|transaction|invoice|click|play|view|visit)(ed|d)?"
+    r"(time|date|datetime|at)"
+)
 
 
 def simplify(name: str) -> str:
@@ -46,6 +51,8 @@ def role_of(name: str) -> tuple[str, float] | None:
     bare = re.sub(r"^id|(ids?|idx|index|no|number|key)$", "", simple)
     if simple in _RANKS:
         return _RANKS[simple]
+    if _TIME_OF_EVENT.fullmatch(simple):
+        return "timestamp", len(_USUAL["timestamp"])
     role, rank = _RANKS.get(bare, ("", 0))
     return (role, rank - 0.5) if role in ("user", "item") and len(bare) > 1 else None
 
