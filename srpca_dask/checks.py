@@ -19,10 +19,11 @@ def whole(name: str, value: Any, least: int, most: float = math.inf) -> int:
     return int(value)
 
 
-def number(name: str, value: Any, least: float = -math.inf) -> float:
+def number(name: str, value: Any, least: float = -math.inf, most: float = math.inf) -> float:
     real = isinstance(value, Real) and not isinstance(value, bool)
-    if not real or not math.isfinite(value) or value < least:
+    if not real or not math.isfinite(value) or not least <= value <= most:
         span = "" if least == -math.inf else f" of at least {least:g}"
+        span = span if most == math.inf else f" from {least:g} to {most:g}"
         raise ValueError(f"{name}={value!r} is not valid. Give a finite number{span}.")
     return float(value)
 

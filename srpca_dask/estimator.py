@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from srpca_dask.lists import neighbours, ranking, recommending
-from srpca_dask.lists.recommending import ListOptions
+from srpca_dask.lists.options import ListOptions
+from srpca_dask.lists.training import check_lists, with_lists
 from srpca_dask.methods.settings import check_settings
 from srpca_dask.model import predicting
 from srpca_dask.model.fitting import fit_model
@@ -51,6 +52,11 @@ class SRPCA:
         Start no iteration after this many seconds, and keep the model so far. So does Ctrl-C.
     progress : bool, optional
         Show a progress bar. By default only on a terminal and in a notebook.
+    lists : {"next", "any", "quick"}, optional
+        "next" and "any" learn a blend of several signals, from the latest ratings or from a
+        random share. By default "next" if the ratings have usable times and are not one side of a
+        random split, and otherwise "any". "quick" learns nothing more, and gives poorer lists. It
+        is the default for the paper's methods, and what Ctrl-C or `max_time` leaves.
 
     Attributes
     ----------
@@ -58,8 +64,10 @@ class SRPCA:
         A row for each iteration: iteration, error, seconds.
     rank_, n_iter_ : int
     stopped_ : {"converged", "max_iter", "max_time", "interrupted"}
+    lists_ : {"next", "any", "quick"}
     user_factors_, item_factors_ : pandas.DataFrame
-        By ID. A rating is ``mean_``, plus both biases, plus the product of the factors.
+        By ID. A rating is ``mean_``, plus both biases, plus the product of the factors. For
+        counts that sum is the logarithm.
     mean_ : float
     """
 
@@ -75,6 +83,7 @@ class SRPCA:
         threshold: float | None = None,
         max_time: float | None = None,
         progress: bool | None = None,
+        lists: str | None = None,
     ) -> None:
         self.method = method
         self.rank = rank
@@ -85,6 +94,7 @@ class SRPCA:
         self.threshold = threshold
         self.max_time = max_time
         self.progress = progress
+        self.lists = lists
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         """Return the constructor's arguments."""
@@ -123,7 +133,8 @@ class SRPCA:
         if checkpoint is not None and self.random_state is None:
             raise ValueError("A fit with random_state=None cannot be resumed. Give it a number.")
         warm = None if warm_start is None else warm_start._fitted()
-        self._model = fit_model(ratings, settings, warm, checkpoint)
+        check_lists(ratings, settings)
+        self._model = with_lists(fit_model(ratings, settings, warm, checkpoint), ratings, settings)
         return self
 
     def predict(
@@ -167,7 +178,8 @@ class SRPCA:
         dict
             nmae (eq. 22: the MAE over the range of the ratings), mae, rmse, interval_coverage
             (the share inside the 90% interval; "bayes" only), n_ratings, and how many ratings
-            have an unknown ID: n_unknown, n_unknown_users, n_unknown_items.
+            have an unknown ID: n_unknown, n_unknown_users, n_unknown_items. The errors of counts
+            are those of their logarithms.
         """
         return predicting.evaluate(self._fitted(), require_ratings("test", test))
 
@@ -182,6 +194,9 @@ class SRPCA:
         exclude: Any = None,
         min_ratings: int = 1,
         like: float | None = None,
+        repeats: bool = False,
+        diversity: float = 0.0,
+        explain: bool = False,
     ) -> pd.DataFrame:
         """List each user's best items among those that they have not rated.
 
@@ -195,20 +210,31 @@ class SRPCA:
         n : int
             The length of a list, unless fewer items are left.
         by : {"score", "rating", "popularity"}
-            The score is exposure times the chance of a like, and makes the best lists.
-        allow, exclude : sequence of item IDs, optional
-            List only these items, or never these.
+            The score makes the best lists. It is the item's share of the user's likely hits.
+        allow : sequence of item IDs, optional
+            List only these items.
+        exclude : sequence of item IDs, dict or DataFrame, optional
+            Never list these items. ``{user: items}``, or a frame with the columns user and item,
+            gives each user exclusions of their own.
         min_ratings : int
             List only items with this many ratings in training.
         like : float, optional
-            The rating from which a user likes an item. By default the mean rating.
+            The rating from which a user likes an item. By default the mean rating, or any count.
+        repeats : bool
+            Whether items that the user already has may be listed, as in a grocery.
+        diversity : float
+            From 0 to 1: how much score to give up for items unlike those above them.
+        explain : bool
+            Add the column because: the user's own item that adds most to the score. It is
+            missing where none adds anything.
 
         Returns
         -------
         pandas.DataFrame
-            user, rank, item, score, rating (predicted) and, where known, title.
+            user, rank, item, score, rating (predicted) and, where known, title. With `explain`,
+            because and because_title follow.
         """
-        options = ListOptions(n, by, allow, exclude, min_ratings, like)
+        options = ListOptions(n, by, allow, exclude, min_ratings, like, repeats, diversity, explain)
         require_ratings("ratings", ratings, some=False)
         return recommending.recommend(self._fitted(), ratings, users, options)
 
@@ -237,14 +263,16 @@ class SRPCA:
         n : int
             The length of a list. Other options are those of `recommend`.
         hit : float, optional
-            A held-out rating of this or more is a hit. By default the mean training rating.
+            A held-out rating of this or more is a hit. By default the mean training rating, or
+            any count. Without `repeats`, a count of an item that the user has already is no hit.
 
         Returns
         -------
         dict
             ndcg, precision and recall, as means over the n_users with a hit to find; coverage,
             the share of the items in some list; and the same four for the most popular items,
-            as popularity_ndcg and so on.
+            as popularity_ndcg and so on. If `train` has times and is not one side of a random
+            split, trending_ndcg and so on are those of what was lately most popular.
         """
         given = require_ratings("train", train, some=False), require_ratings("test", test)
         return ranking.evaluate_lists(self._fitted(), *given, ListOptions(n, **options), hit)
@@ -280,6 +308,10 @@ class SRPCA:
     @property
     def stopped_(self) -> str:
         return self._fitted().stopped
+
+    @property
+    def lists_(self) -> str:
+        return self._fitted().lists
 
     @property
     def mean_(self) -> float:

@@ -51,6 +51,10 @@ class Budget(NamedTuple):
     max_time: float | None
     began: float
     """When the fit began, by ``time.perf_counter``."""
+    keep_on_ctrl_c: bool = True
+
+    def is_spent(self) -> bool:
+        return self.max_time is not None and time.perf_counter() - self.began >= self.max_time
 
 
 @dataclass
@@ -74,12 +78,12 @@ def iterate(
     method: Method,
     passes: Passes,
     budget: Budget,
-    progress: Progress,
+    progress: Progress | None,
     checkpoint: Saver | None = None,
 ) -> Outcome:
     """Run a method. Whatever ends it, the state is that of a whole iteration."""
     run, stopped = _Run({}, []), "interrupted"
-    with _keeping_work_on_ctrl_c(run) as raise_dropped:
+    with _keeping_work_on_ctrl_c(run, budget) as raise_dropped:
         saved = checkpoint.load(passes) if checkpoint else None
         run.state, run.history = saved or (method.start(), [])
         began = budget.began - (run.history[-1]["seconds"] if saved else 0)
@@ -88,7 +92,8 @@ def iterate(
             run.advance(state, record, time.perf_counter() - began)
             if checkpoint and checkpoint.is_due():
                 checkpoint.save(passes, run.state, run.history)
-            progress.update(run.history[-1])
+            if progress:
+                progress.update(run.history[-1])
             raise_dropped()
         stopped = reason
     if checkpoint:
@@ -103,8 +108,7 @@ def _why_stop(method: Method, history: list[Record], budget: Budget) -> str | No
         return "converged"
     if len(history) >= budget.max_iter:
         return "max_iter"
-    late = budget.max_time is not None and time.perf_counter() - budget.began >= budget.max_time
-    return "max_time" if late else None
+    return "max_time" if budget.is_spent() else None
 
 
 def _bounded(passes: Passes, run: _Run) -> State:
@@ -119,12 +123,12 @@ def _bounded(passes: Passes, run: _Run) -> State:
 
 
 @contextmanager
-def _keeping_work_on_ctrl_c(run: _Run) -> Iterator[Callable[[], None]]:
+def _keeping_work_on_ctrl_c(run: _Run, budget: Budget) -> Iterator[Callable[[], None]]:
     try:
         with keeping_dropped_ctrl_c() as raise_dropped:
             yield raise_dropped
     except KeyboardInterrupt:
-        if not run.history:
+        if not (run.history and budget.keep_on_ctrl_c):
             raise
         kept = f"Interrupted: keeping the model of iteration {len(run.history)}."
         warnings.warn(kept, stacklevel=7)

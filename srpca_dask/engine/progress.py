@@ -1,17 +1,15 @@
-"""Shows each iteration and its error: a bar where someone is watching, log lines otherwise."""
+"""Shows how far a fit has come: a bar where someone is watching, log lines otherwise."""
 
 import logging
 import sys
 import warnings
-from typing import Any
+from typing import Any, Self
 
 logger = logging.getLogger(__name__)
 
-_FORMAT = "{desc}: {bar} {n}/{total} iterations [{elapsed}{postfix}]"
 
-
-class Progress:
-    def __init__(self, name: str, max_iter: int, shown: bool | None) -> None:
+class _Bar:
+    def __init__(self, name: str, total: int, unit: str, shown: bool | None) -> None:
         self._bar: Any = None
         if shown is None:
             shown = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
@@ -19,16 +17,10 @@ class Progress:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")  # without ipywidgets, a notebook gets a text bar
                 from tqdm.auto import tqdm
-            self._bar = tqdm(desc=name, total=max_iter, bar_format=_FORMAT)
+            layout = "{desc}: {bar} {n}/{total} " + unit + " [{elapsed}{postfix}]"
+            self._bar = tqdm(desc=name, total=total, bar_format=layout)
 
-    def update(self, record: dict[str, float]) -> None:
-        if self._bar is None:
-            logger.info("Iteration %(iteration)d: error %(error).6f, %(seconds).1f s", record)
-        else:
-            self._bar.set_postfix_str(f"error {record['error']:.5f}", refresh=False)
-            self._bar.update(record["iteration"] - self._bar.n)
-
-    def __enter__(self) -> "Progress":
+    def __enter__(self) -> Self:
         return self
 
     def __exit__(self, failure: object, *details: object) -> None:
@@ -38,3 +30,41 @@ class Progress:
                 if hasattr(self._bar, "container"):  # a notebook's widget has its own total
                     self._bar.container.children[1].max = self._bar.n
             self._bar.close()
+
+
+class Progress(_Bar):
+    """Each iteration and its error."""
+
+    def __init__(self, name: str, max_iter: int, shown: bool | None) -> None:
+        super().__init__(name, max_iter, "iterations", shown)
+
+    def update(self, record: dict[str, float]) -> None:
+        if self._bar is None:
+            logger.info("Iteration %(iteration)d: error %(error).6f, %(seconds).1f s", record)
+        else:
+            self._bar.set_postfix_str(f"error {record['error']:.5f}", refresh=False)
+            self._bar.update(record["iteration"] - self._bar.n)
+
+
+class Steps(_Bar):
+    """Each of some named steps."""
+
+    def __init__(self, name: str, steps: list[str], shown: bool | None) -> None:
+        super().__init__(name, len(steps), "steps", shown)
+        self._name, self._steps = name, steps
+
+    def begin(self, step: str) -> None:
+        done = self._steps.index(step)
+        if self._bar is None:
+            logger.info(
+                "%s, step %d of %d: %s", self._name.title(), done + 1, len(self._steps), step
+            )
+        else:
+            self._bar.n = done
+            self._bar.set_postfix_str(step)
+
+    def __exit__(self, failure: object, *details: object) -> None:
+        if self._bar is not None and failure is None:
+            self._bar.n = len(self._steps)
+            self._bar.set_postfix_str("")
+        super().__exit__(failure, *details)

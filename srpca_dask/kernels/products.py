@@ -46,19 +46,21 @@ def add_entries(lines: Lines, values: np.ndarray, out: np.ndarray) -> None:
 
 @kernel
 def add_rows(lines: Lines, table: np.ndarray, out: np.ndarray) -> None:
-    """Add, for each line, its partners' rows of a table that is two vectors wide."""
+    """Add, for each line, its partners' rows of a table that is some pairs of vectors wide."""
     start, other, _, row = lines
+    width = table.shape[1]
     for line in range(len(row)):
-        left = right = splat(0)
-        for k in range(np.uint64(start[line]), np.uint64(start[line + 1])):
-            soon = other[k + np.uint64(AHEAD)] * 2 * LANES
-            prefetch(table, soon)
-            prefetch(table, soon + LANES)
-            here = other[k] * 2 * LANES
-            left, right = left + load(table, here), right + load(table, here + LANES)
-        at = row[line] * 2 * LANES
-        store(out, at, load(out, at) + left)
-        store(out, at + LANES, load(out, at + LANES) + right)
+        for strip in range(0, width, 2 * LANES):
+            left = right = splat(0)
+            for k in range(np.uint64(start[line]), np.uint64(start[line + 1])):
+                soon = other[k + np.uint64(AHEAD)] * width + strip
+                prefetch(table, soon)
+                prefetch(table, soon + LANES)
+                here = other[k] * width + strip
+                left, right = left + load(table, here), right + load(table, here + LANES)
+            at = row[line] * width + strip
+            store(out, at, load(out, at) + left)
+            store(out, at + LANES, load(out, at + LANES) + right)
 
 
 @kernel

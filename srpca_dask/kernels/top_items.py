@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from srpca_dask.kernels.compiling import kernel
+from srpca_dask.kernels.heaps import replace_worst
 from srpca_dask.kernels.simd import (
     LANES,
     aligned,
@@ -119,7 +120,7 @@ def _scan(
     rows, panels, popularity, bounds = shelf
     start, rated, rated_by = seen
     users, traits, noise = liking
-    width, terms, n = queries.shape[1], traits.shape[1], items.shape[1]
+    width, terms = queries.shape[1], traits.shape[1]
     lanes = np.empty(3 * LANES, np.float32)
     for user in range(len(queries)):
         for k in range(start[user], start[user + 1]):
@@ -163,14 +164,4 @@ def _scan(
                     score = np.float32(score * 0.5 * math.erfc(-z))
                     if score <= heap[0]:
                         continue
-                # The list is a heap with its worst item on top, which this one replaces.
-                at = 0
-                while 2 * at + 1 < n:
-                    child = 2 * at + 1
-                    if child + 1 < n and heap[child + 1] < heap[child]:
-                        child += 1
-                    if heap[child] >= score:
-                        break
-                    heap[at], held[at] = heap[child], held[child]
-                    at = child
-                heap[at], held[at] = score, item
+                replace_worst(heap, held, score, item)

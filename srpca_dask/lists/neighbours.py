@@ -18,6 +18,8 @@ _HALF_TRUST = 10
 def item_directions(fitted: Fitted) -> np.ndarray:
     """Return rows whose products are the mean of two cosines: of audience, and of taste."""
     assert fitted.pattern is not None
+    if fitted.of_counts or fitted.scale.low == fitted.scale.high:  # such values say little of taste
+        return _unit(fitted.pattern.basis)
     users = fitted.users.posterior[:-1, 0, :-1][fitted.users.counts > 0].astype(np.float64)
     # Factors are defined up to a change of basis. Their effect on the users' ratings is not.
     users -= users.mean(axis=0)
@@ -40,6 +42,11 @@ def similar_items(model: Model, item: Any, n: int, min_ratings: int) -> pd.DataF
         raise ValueError(f"The model saw no rating of the item {item!r}. Give an ID that it has.")
     counts, directions = model.fitted.items.counts, item_directions(model.fitted)
     similarity = directions @ directions[row] * counts / (counts + _HALF_TRUST)
+    if model.blend is not None:
+        links = model.blend.signals.links
+        own = slice(links.start[row], links.start[row + 1])
+        similarity /= 2
+        similarity[links.other[own]] += links.near[own] / (2 * links.near[own].max(initial=1e-30))
     others = np.setdiff1d(np.flatnonzero(counts >= least), row)
     best = others[np.argsort(-similarity[others], kind="stable")[:n]]
     columns = {"item": model.items[best], "similarity": similarity[best], "count": counts[best]}

@@ -1,40 +1,66 @@
-"""How good the top-N lists are on held-out ratings, beside the most popular items."""
+"""How good the top-N lists are on held-out ratings, beside popular and trending items."""
 
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import dask
 import numpy as np
 from scipy.sparse import csc_array
 
+from srpca_dask import checks
 from srpca_dask.engine.arrays import each_block
 from srpca_dask.engine.scheduling import compute, shared
-from srpca_dask.lists.recommending import ListOptions, history_of, like_threshold, make_ranker
-from srpca_dask.methods.lists import Ranker
-from srpca_dask.model.model import Catalogue, Cohort, Model
+from srpca_dask.lists.options import Bans, Exclusions, ListOptions, make_picker
+from srpca_dask.lists.serving import Party, history_of
+from srpca_dask.methods.lists.picking import Picker
+from srpca_dask.methods.lists.timeline import find_trends, read_clock
+from srpca_dask.model.model import Catalogue, Model
 from srpca_dask.ratings import Ratings
 from srpca_dask.ratings.blocks import columns_of, keep, move_rows
+from srpca_dask.ratings.matrix import single_events
 from srpca_dask.ratings.summaries import merge_tree
 
 _METRICS = ("ndcg", "precision", "recall")
-_PREFIXES = ("", "popularity_")
+
+
+class NoHitError(ValueError):
+    """No held-out rating is a hit."""
+
+
+class _Job(NamedTuple):
+    catalogue: Catalogue
+    test_rows: np.ndarray
+    pickers: dict[str, Picker]
+    """By the prefix of their figures."""
+    n: int
+    hit: float
+    only_new: bool
+    """Whether an item that the user has already is no hit."""
 
 
 def evaluate_lists(
     model: Model, train: Ratings, test: Ratings, options: ListOptions, hit: float | None
 ) -> dict[str, float]:
-    hit = like_threshold(model, hit)
-    rankers = [make_ranker(model, options._replace(by=by)) for by in (options.by, "popularity")]
-    job = shared((model.catalogue(train.items), model.item_rows(test.items), rankers))
-    tasks = []
+    of_counts, exclusions = test.feedback == "counts", Exclusions.of(options.exclude)
+    if hit is None:
+        hit = 0.0 if of_counts or model.fitted.of_counts else model.fitted.scale.mean
+    pickers = _pickers(model, train, options._replace(exclude=exclusions))
+    rows, bans = model.item_rows(test.items), Bans(model, exclusions.pairs)
+    hit, only_new = checks.number("hit", hit), of_counts and not options.repeats
+    job, tasks = shared(_Job(model.catalogue(train), rows, pickers, options.n, hit, only_new)), []
     for block, columns in each_block(test.array):
         users = test.users[columns]
-        cohort, history = shared(model.cohort(users)), history_of(train, users)
-        tasks.append(dask.delayed(_score)(job, cohort, history, block, options.n, hit))
+        party, history = shared(Party.of(model, bans, users)), history_of(model, train, users)
+        tasks.append(dask.delayed(_score)(job, party, *history, block))
     (totals,) = compute(merge_tree(_add, tasks))
     if not totals["n_users"]:
-        raise ValueError(f"No held-out rating reaches {hit:g}, so there is no hit. Lower hit=.")
+        if only_new and not hit:
+            raise NoHitError(
+                "Every held-out pair is a repeat, so there is no hit. Pass repeats=True."
+            )
+        raise NoHitError(f"No held-out rating reaches {hit:g}, so there is no hit. Lower hit=.")
     scores: dict[str, Any] = {}
-    for prefix in _PREFIXES:
+    for prefix in pickers:
         scores |= {prefix + name: totals[prefix + name] / totals["n_users"] for name in _METRICS}
         listed = np.count_nonzero(totals[f"{prefix}listed"])
         scores[f"{prefix}coverage"] = listed / np.count_nonzero(model.fitted.items.counts)
@@ -42,35 +68,48 @@ def evaluate_lists(
     return scores | {"n": options.n, "hit": hit, "n_users": totals["n_users"]}
 
 
-def _score(
-    job: tuple[Catalogue, np.ndarray, list[Ranker]],
-    cohort: Cohort,
-    history: csc_array,
-    test: csc_array,
-    n: int,
-    hit: float,
-) -> dict[str, Any]:
-    catalogue, test_rows, rankers = job
-    n_items = len(catalogue.fitted.items.counts)
-    liked = keep(test, test.data >= np.float32(hit))
-    users = np.flatnonzero(np.diff(liked.indptr))
-    wanted = np.diff(liked.indptr)[users]  # items that the model cannot list count too
-    liked = move_rows(liked[:, users], test_rows, n_items)
-    keys = columns_of(liked).astype(np.int64) * n_items + liked.indices
-    rated = catalogue.adopt(history[:, users])
-    cohort = catalogue.solve_new(Cohort(*(part[users] for part in cohort)), rated)
+def _pickers(model: Model, train: Ratings, options: ListOptions) -> dict[str, Picker]:
+    plain = options._replace(by="popularity", diversity=0, explain=False)
+    own = replace(make_picker(model, options), explain=False)
+    pickers = {"": own, "popularity_": make_picker(model, plain)}
+    _, times = single_events(train)
+    if times is not None and not train.random_split and (clock := read_clock(times)) is not None:
+        chart = np.full(len(model.items) + 1, 1e-30)
+        chart[model.item_rows(train.items)] += find_trends(times, clock).slow
+        pickers["trending_"] = make_picker(model, plain, chart[:-1])
+    return pickers
 
-    gains = 1 / np.log2(np.arange(min(n, max(n_items, test.shape[0]))) + 2)
-    ideal = np.cumsum(gains)[np.minimum(wanted, n) - 1]
-    totals: dict[str, Any] = {"n_users": len(users)}
-    for prefix, ranker in zip(_PREFIXES, rankers, strict=True):
-        items, _ = ranker.top(catalogue.fitted, cohort.posterior, rated)
-        hits = np.isin(np.arange(len(users))[:, None] * n_items + items, keys) & (items >= 0)
-        totals[f"{prefix}ndcg"] = ((hits * gains[: ranker.n]).sum(axis=1) / ideal).sum()
-        totals[f"{prefix}precision"] = hits.sum() / n
+
+def _score(
+    job: _Job, party: Party, history: csc_array, times: csc_array | None, test: csc_array
+) -> dict[str, Any]:
+    n_items = len(job.catalogue.fitted.items.counts)
+    liked = keep(test, test.data >= np.float32(job.hit))
+    if job.only_new:
+        rows = job.test_rows[liked.indices]
+        pairs = columns_of(liked) * np.int64(n_items) + rows
+        liked = keep(liked, (rows < 0) | ~np.isin(pairs, _keys(job.catalogue.adopt(history))))
+    some = np.flatnonzero(np.diff(liked.indptr))
+    wanted = np.diff(liked.indptr)[some]  # items that the model cannot list count too
+    keys = _keys(move_rows(liked[:, some], job.test_rows, n_items))
+    party = Party(party.cohort._make(part[some] for part in party.cohort), party.banned[:, some])
+    users = party.meet(job.catalogue, history[:, some], None if times is None else times[:, some])
+
+    gains = 1 / np.log2(np.arange(min(job.n, max(n_items, test.shape[0]))) + 2)
+    ideal = np.cumsum(gains)[np.minimum(wanted, job.n) - 1]
+    totals: dict[str, Any] = {"n_users": len(some)}
+    for prefix, picker in job.pickers.items():
+        items = picker.pick(users).items
+        hits = np.isin(np.arange(len(some))[:, None] * n_items + items, keys) & (items >= 0)
+        totals[f"{prefix}ndcg"] = ((hits * gains[: picker.n]).sum(axis=1) / ideal).sum()
+        totals[f"{prefix}precision"] = hits.sum() / job.n
         totals[f"{prefix}recall"] = (hits.sum(axis=1) / wanted).sum()
         totals[f"{prefix}listed"] = np.bincount(items[items >= 0], minlength=n_items)
     return totals
+
+
+def _keys(block: csc_array) -> np.ndarray:
+    return columns_of(block) * np.int64(block.shape[0]) + block.indices
 
 
 def _add(*parts: dict[str, Any]) -> dict[str, Any]:

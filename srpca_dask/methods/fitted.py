@@ -1,6 +1,6 @@
 """What any method has learned, by position. It knows nothing of IDs."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,6 +9,10 @@ from srpca_dask.methods.pattern import Pattern
 from srpca_dask.methods.priors import Prior
 
 _SAMPLE = 20_000  # rows that give a covariance well enough
+
+
+def log_counts(counts: np.ndarray) -> np.ndarray:
+    return np.log(np.maximum(counts, np.finfo(np.float32).tiny))
 
 
 @dataclass(frozen=True)
@@ -38,10 +42,24 @@ class Fitted:
     users: Side
     items: Side
     pattern: Pattern | None
+    of_counts: bool = False
+    """Whether the values that were fitted are the logarithms of counts."""
+
+    def encode(self, values: np.ndarray) -> np.ndarray:
+        """Turn ratings or counts into the fit's units."""
+        return log_counts(values) if self.of_counts else values
+
+    def decode(self, values: np.ndarray) -> np.ndarray:
+        return np.exp(values) if self.of_counts else values
 
     @property
     def rank(self) -> int:
         return self.items.posterior.shape[2] - 1
+
+    def without_users(self) -> "Fitted":
+        """Return what a task needs of the fit, when it is given its own users apart."""
+        side = self.users
+        return replace(self, users=Side(side.posterior[-1:].copy(), side.counts[:0], side.prior))
 
     def weakest_signal(self) -> float:
         """Return the variance that the least useful dimension explains, over the noise."""

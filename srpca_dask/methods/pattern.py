@@ -17,6 +17,7 @@ from srpca_dask.methods.bases import leading_eigen, orthonormal
 from srpca_dask.methods.census import Census
 
 WIDTH = 2 * LANES
+_DAMPING = 0.25
 _PASSES = 3
 
 
@@ -39,29 +40,54 @@ def project(tile: Tile, basis: np.ndarray) -> np.ndarray:
     return rows
 
 
+class Spectrum(NamedTuple):
+    vectors: np.ndarray
+    """The leading eigenvectors of N'N, less any that are only rounding."""
+    values: np.ndarray
+    diagonal: np.ndarray
+    """That of N'N."""
+    damping: np.ndarray
+
+    def basis(self, width: int) -> np.ndarray:
+        basis = aligned(len(self.vectors), width)
+        basis[:, : len(self.values)] = self.vectors * self.damping
+        return basis
+
+
 def fit_pattern(passes: Passes, census: Census, seed: int, hint: np.ndarray | None) -> Pattern:
-    """Run subspace iteration on N'N, from the basis of an earlier fit if there is one."""
-    damping = ((census.item_counts + 1) ** -0.25)[:, None]
+    spectrum, gains = find_spectrum(passes, census, WIDTH, _DAMPING, seed, hint), np.zeros(WIDTH)
+    gains[: len(spectrum.values)] = _gains(spectrum, census.n_rated_users)
+    return Pattern(spectrum.basis(WIDTH), gains)
+
+
+def find_spectrum(
+    passes: Passes,
+    census: Census,
+    width: int,
+    power: float,
+    seed: int,
+    hint: np.ndarray | None = None,
+) -> Spectrum:
+    """Run subspace iteration on N'N, from the basis of an earlier fit if there is one.
+
+    N's columns are divided by (item count + 1) to this ``power``.
+    """
+    damping = ((census.item_counts + 1) ** -power)[:, None]
     # Popular items lead the spectrum, so a start that favours them saves part of a pass.
-    image = census.noise_for_items(WIDTH, seed) / damping
+    image = census.noise_for_items(width, seed) / damping
     if hint is not None:
         image = image * 1e-3 / np.linalg.norm(image, axis=0) + hint / damping
     for remaining in reversed(range(_PASSES)):
         Q = orthonormal(image)
         sent = passes.spread((Q * damping).astype(np.float32))
         rows = passes.reduce(_multiply, sent, remaining == 0).rows
-        image = rows[:, :WIDTH] * damping
+        image = rows[:, :width] * damping
     # The last product serves twice: by Nystrom's formula it gives vectors a half step better.
     values, vectors = leading_eigen(Q.T @ image)
     root = image @ (vectors / np.sqrt(values))
     values, vectors = leading_eigen(root.T @ root)
     Q = root @ (vectors / np.sqrt(values))
-
-    basis, gains = np.zeros((len(Q), WIDTH), np.float32), np.zeros(WIDTH)
-    basis[:, : len(values)] = Q * damping
-    diagonal = rows[:, WIDTH] * damping[:, 0] ** 2
-    gains[: len(values)] = _gains(Q, values, diagonal, census.n_rated_users)
-    return Pattern(basis, gains)
+    return Spectrum(Q, values, rows[:, width] * damping[:, 0] ** 2, damping)
 
 
 def _multiply(tiles: list[Tile], ranges: list[np.ndarray], with_diagonal: bool) -> Sums:
@@ -70,7 +96,7 @@ def _multiply(tiles: list[Tile], ranges: list[np.ndarray], with_diagonal: bool) 
     image, diagonal = aligned(*table.shape), np.zeros(len(table), np.float32)
     for tile in tiles:
         weights = (1 / (tile.counts + 1)).astype(np.float32)
-        rows = aligned(tile.n_users, WIDTH)
+        rows = aligned(tile.n_users, table.shape[1])
         add_rows(tile.by_user, table, rows)
         rows *= weights[:, None]
         add_rows(tile.by_item, rows, image)
@@ -79,7 +105,7 @@ def _multiply(tiles: list[Tile], ranges: list[np.ndarray], with_diagonal: bool) 
     return Sums(np.c_[image, diagonal], {})
 
 
-def _gains(Q: np.ndarray, values: np.ndarray, diagonal: np.ndarray, n_users: int) -> np.ndarray:
+def _gains(spectrum: Spectrum, n_users: int) -> np.ndarray:
     """Fit N by N (Q diag(g) Q' less its diagonal), so that no item helps to predict itself.
 
     On thin data a singular vector is often a single item. At full gain it would cancel that item
@@ -88,7 +114,7 @@ def _gains(Q: np.ndarray, values: np.ndarray, diagonal: np.ndarray, n_users: int
     A vector also fits the users that it came from better than it would fit others. Each
     eigenvalue is shrunk to its expected value out of sample, as in a spiked covariance model.
     """
-    squares = Q * Q
+    values, diagonal, squares = spectrum.values, spectrum.diagonal, spectrum.vectors**2
     normal = np.diag(values) - np.add.outer(values, values) * (squares.T @ squares)
     normal += squares.T @ (squares * diagonal[:, None])
     ridge = 1e-4 * np.diag(values)

@@ -30,6 +30,17 @@ def predict_pairs(
     return result
 
 
+def predict_values(
+    fitted: Fitted, users: np.ndarray, user: np.ndarray, item: np.ndarray, with_std: bool = False
+) -> np.ndarray:
+    """As ``predict_pairs``, but as counts where the fit is of their logarithms."""
+    result = predict_pairs(fitted, users, user, item, with_std)
+    if fitted.of_counts:
+        result[0] = fitted.decode(result[0])
+        result[1:] *= result[0]  # to first order
+    return result
+
+
 def _dot(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     return np.einsum("ij,ij->i", left[:, :-1], right[:, :-1])
 

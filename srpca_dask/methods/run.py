@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Sequence
+from contextlib import nullcontext
 from typing import NamedTuple
 
 import dask.array as da
@@ -33,15 +34,17 @@ def run_method(
     earlier: Fitted | None = None,
     checkpoint: Saver | None = None,
     for_lists: bool = True,
+    inner: bool = False,
 ) -> Run:
     """Fit an items x users array of sparse blocks.
 
     ``earlier`` is a fit to start from, with its items in this array's order. Without
-    ``for_lists`` the paper's methods skip who-rated-what, which only top-N lists need.
+    ``for_lists`` the paper's methods skip who-rated-what, which only top-N lists need. An
+    ``inner`` fit is a step of a larger one: it shows no progress, and Ctrl-C ends both.
     """
-    budget = Budget(settings.max_iter, settings.max_time, time.perf_counter())
-    progress = Progress(settings.method, settings.max_iter, settings.progress)
-    with single_threaded_blas(), progress:
+    budget = Budget(settings.max_iter, settings.max_time, time.perf_counter(), not inner)
+    progress = None if inner else Progress(settings.method, settings.max_iter, settings.progress)
+    with single_threaded_blas(), progress or nullcontext():
         passes = Passes(array, block_counts)
         census = take_census(passes)
         pattern = None

@@ -8,6 +8,7 @@ from srpca_dask.limits import MAX_BAYES_RANK, MAX_RANK
 from srpca_dask.methods.census import Census
 
 METHODS = ("bayes", "paper", "fast")
+LISTS = ("next", "any", "quick")
 
 _BAYES_RANK = 16
 _BAYES_TOL = 5e-5
@@ -29,6 +30,8 @@ class Settings(NamedTuple):
     max_time: float | None
     progress: bool | None
     smoothing: tuple[float, float] = (0.0, 0.0)
+    lists: str | None = None
+    """None leaves the choice between "next" and "any" to the ratings."""
 
     def rank_for(self, census: Census) -> int:
         """Return the rank to fit, which the numbers of rated users and items cap."""
@@ -51,6 +54,7 @@ def check_settings(
     threshold: Any = None,
     max_time: Any = None,
     progress: Any = None,
+    lists: Any = None,
 ) -> Settings:
     """Turn what a user passed into settings, or say what is wrong with it."""
     bayes = checks.choice("method", method, METHODS) == "bayes"
@@ -66,6 +70,8 @@ def check_settings(
         max_iter = _BAYES_MAX_ITER if bayes else _PAPER_MAX_ITER
     if random_state is None:
         random_state = secrets.randbits(32)
+    if lists is None and not bayes:
+        lists = "quick"
     largest = MAX_BAYES_RANK if bayes else MAX_RANK
     return Settings(
         method=method,
@@ -77,4 +83,5 @@ def check_settings(
         threshold=None if threshold is None else checks.number("threshold", threshold, 0),
         max_time=None if max_time is None else checks.number("max_time", max_time, 0),
         progress=None if progress is None else checks.flag("progress", progress),
+        lists=None if lists is None else checks.choice("lists", lists, LISTS),
     )

@@ -2,9 +2,15 @@
 
 import numpy as np
 
+from srpca_dask.methods.lists.signals import describe_reliance
 from srpca_dask.model.model import Model
 from srpca_dask.ratings.html import card, counted
 
+_LISTS = {
+    "next": "a blend, learned from what users took next",
+    "any": "a blend, learned from a random share of the hits",
+    "quick": "from the fit alone",
+}
 _STOPPED = {
     "converged": "converged",
     "max_iter": "stopped by max_iter",
@@ -16,17 +22,24 @@ _STOPPED = {
 def model_html(call: str, model: Model | None) -> str:
     if model is None:
         return card(call, "not fitted", {"Next": "fit(ratings), or SRPCA.load(path)"})
-    fitted, last = model.fitted, model.history[-1]
+    fitted, scale, last = model.fitted, model.fitted.scale, model.history[-1]
     origin = {"paper": "the paper's Algorithm 1", "fast": "the paper's Algorithm 2"}
     users, items = fitted.users.counts, fitted.items.counts
+    low, high, mean = fitted.decode(np.array([scale.low, scale.high, scale.mean]))
+    middle = "geometric mean" if fitted.of_counts else "mean"
     rows = {
         "Method": f"{model.method} ({origin.get(model.method, 'the Bayesian extension')})",
         "Rank": str(fitted.rank),
-        "Trained on": f"{counted(int(users.sum()), 'rating')} by "
+        "Trained on": f"{counted(int(users.sum()), model.feedback[:-1])} by "
         f"{counted(np.count_nonzero(users), 'user')} of "
         f"{counted(np.count_nonzero(items), 'item')}",
-        "Ratings": f"{fitted.scale.low:g} to {fitted.scale.high:g}, mean {fitted.scale.mean:.3g}",
+        model.feedback.title(): f"{low:g} to {high:g}, {middle} {mean:.3g}",
         "Fit": f"{counted(len(model.history), 'iteration')} in {last['seconds']:,.1f} s",
         "Training error": f"{last['error']:.4g} (mean squared, standardised)",
+        "Lists": f"{model.lists}: {_LISTS[model.lists]}",
     }
+    if model.blend is not None:
+        rows["They rely on"] = describe_reliance(model.blend.weights)
+        if model.blend.repeat_weights.reliance != model.blend.weights.reliance:
+            rows["With repeats"] = describe_reliance(model.blend.repeat_weights)
     return card(call, _STOPPED.get(model.stopped, model.stopped), rows)

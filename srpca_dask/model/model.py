@@ -9,9 +9,11 @@ from scipy.sparse import csc_array
 
 from srpca_dask.engine.loop import Record
 from srpca_dask.methods.fitted import Fitted, Side
+from srpca_dask.methods.lists.signals import Blend
 from srpca_dask.methods.prediction import fold_in
-from srpca_dask.ratings.blocks import move_rows
+from srpca_dask.ratings.blocks import move_rows, with_values
 from srpca_dask.ratings.ids import positions
+from srpca_dask.ratings.matrix import Matrix
 
 
 class Cohort(NamedTuple):
@@ -29,6 +31,8 @@ class Catalogue(NamedTuple):
     rows: np.ndarray
     fewest: int
     """The least number of ratings by any user of the fit."""
+    foreign: bool = False
+    """Whether those are counts, and the fit is of ratings. They then say nothing of taste."""
 
     def adopt(self, block: csc_array) -> csc_array:
         """Return a block of those ratings with the fit's items as its rows."""
@@ -37,10 +41,12 @@ class Catalogue(NamedTuple):
     def solve_new(self, cohort: Cohort, adopted: csc_array) -> Cohort:
         """Solve the column of each user who has ratings in the block and is new to the fit."""
         new = ~cohort.known & (np.diff(adopted.indptr) > 0)
-        if not new.any():
+        if self.foreign or not new.any():
             return cohort
         posterior = cohort.posterior.copy()
-        posterior[new] = fold_in(self.fitted, adopted[:, np.flatnonzero(new)], self.fewest)
+        block = adopted[:, np.flatnonzero(new)]
+        block = with_values(block, self.fitted.encode(block.data))
+        posterior[new] = fold_in(self.fitted, block, self.fewest)
         return Cohort(cohort.ids, posterior, cohort.known | new)
 
 
@@ -53,6 +59,22 @@ class Model:
     titles: pd.Series | None
     history: list[Record]
     stopped: str
+    blend: Blend | None = None
+
+    @property
+    def lists(self) -> str:
+        return "quick" if self.blend is None else self.blend.kind
+
+    @property
+    def feedback(self) -> str:
+        return "counts" if self.fitted.of_counts else "ratings"
+
+    def check_feedback(self, ratings: Matrix) -> None:
+        if ratings.feedback != self.feedback:
+            raise ValueError(
+                f"The model was fitted to {self.feedback}, and these are {ratings.feedback}. Read "
+                f"them with feedback={self.feedback!r}, or fit a model to them."
+            )
 
     def cohort(self, users: pd.Index) -> Cohort:
         at = positions(self.users, users)
@@ -62,11 +84,11 @@ class Model:
         rows: Any = slice(at[0], at[-1] + 1) if whole else at
         return Cohort(users, side.posterior[rows], side.known(at))
 
-    def catalogue(self, items: pd.Index) -> Catalogue:
-        side = self.fitted.users
-        nobody = Side(side.posterior[-1:].copy(), side.counts[:0], side.prior)
-        fewest = int(side.counts[side.counts > 0].min())
-        return Catalogue(replace(self.fitted, users=nobody), self.item_rows(items), fewest)
+    def catalogue(self, ratings: Matrix) -> Catalogue:
+        counts = self.fitted.users.counts
+        foreign = ratings.feedback == "counts" and not self.fitted.of_counts
+        rows = self.item_rows(ratings.items)
+        return Catalogue(self.fitted.without_users(), rows, int(counts[counts > 0].min()), foreign)
 
     def item_rows(self, items: pd.Index) -> np.ndarray:
         """Return each item's row, and -1 for one that had no ratings in the fit."""
@@ -75,7 +97,7 @@ class Model:
 
     def in_order_of(self, items: pd.Index) -> Fitted:
         """Return the fit, without users, with a row for each of these items."""
-        fitted, at, _ = self.catalogue(items)
+        fitted, at = self.fitted.without_users(), self.item_rows(items)
         side, pattern = fitted.items, fitted.pattern
         moved = Side(side.posterior[np.r_[at, -1]], side.counts[at] * (at >= 0), side.prior)
         if pattern is not None:

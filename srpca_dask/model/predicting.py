@@ -1,5 +1,6 @@
 """Predicted ratings for pairs of IDs, and their error on held-out ratings."""
 
+from dataclasses import replace
 from typing import Any
 
 import dask
@@ -9,7 +10,7 @@ from scipy.sparse import csc_array
 
 from srpca_dask.engine.arrays import each_block
 from srpca_dask.engine.scheduling import compute, send, shared
-from srpca_dask.methods.prediction import predict_pairs
+from srpca_dask.methods.prediction import predict_pairs, predict_values
 from srpca_dask.model.model import Catalogue, Cohort, Model
 from srpca_dask.ratings import Ratings
 from srpca_dask.ratings.blocks import columns_of, take_columns
@@ -33,11 +34,11 @@ def predict(
     if ratings is not None:
         user, distinct = users.factorize()
         history = take_columns(ratings.array, positions(ratings.users, distinct))
-        catalogue = model.catalogue(ratings.items)
+        catalogue = model.catalogue(ratings)
         adopted = catalogue.adopt(compute(history)[0])
         posterior = catalogue.solve_new(model.cohort(distinct), adopted).posterior
     user, item = np.broadcast_arrays(user, model.item_rows(items))
-    return predict_pairs(model.fitted, posterior, user, item, with_std)
+    return predict_values(model.fitted, posterior, user, item, with_std)
 
 
 def predict_frame(model: Model, pairs: Any, user: Any, item: Any) -> Any:
@@ -51,21 +52,24 @@ def predict_frame(model: Model, pairs: Any, user: Any, item: Any) -> Any:
     if not dask.is_dask_collection(pairs):
         return _predict_partition(pairs, model, user, item)
     meta = _predict_partition(pd.DataFrame(columns=columns).astype(pairs.dtypes), model, user, item)
-    return pairs.map_partitions(_predict_partition, *send(model), user, item, meta=meta)
+    return pairs.map_partitions(
+        _predict_partition, *send(replace(model, blend=None)), user, item, meta=meta
+    )
 
 
 def _predict_partition(pairs: pd.DataFrame, model: Model, user: Any, item: Any) -> pd.DataFrame:
     fitted, with_std = model.fitted, model.method == "bayes"
     column = positions(model.users, as_ids(pairs[user], "user"))
     row = model.item_rows(as_ids(pairs[item], "item"))
-    rows = predict_pairs(fitted, fitted.users.posterior, column, row, with_std)
+    rows = predict_values(fitted, fitted.users.posterior, column, row, with_std)
     added = dict(zip(("prediction", "std"), rows, strict=False))
     return pairs.assign(**added, known=fitted.users.known(column) & (row >= 0))
 
 
 def evaluate(model: Model, test: Ratings) -> dict[str, float]:
     """Score every held-out rating, on the workers."""
-    catalogue = shared(model.catalogue(test.items))
+    model.check_feedback(test)
+    catalogue = shared(model.catalogue(test))
     tasks = [
         dask.delayed(_errors)(block, shared(model.cohort(test.users[columns])), catalogue)
         for block, columns in each_block(test.array)
@@ -89,14 +93,15 @@ def _errors(block: csc_array, cohort: Cohort, catalogue: Catalogue) -> dict[str,
     user, item = columns_of(block), catalogue.rows[block.indices]
     with_std = catalogue.fitted.users.prior is not None
     rows = predict_pairs(catalogue.fitted, cohort.posterior, user, item, with_std)
-    error = np.abs(rows[0] - block.data)
+    actual = catalogue.fitted.encode(block.data)
+    error = np.abs(rows[0] - actual)
     new_user, new_item = ~cohort.known[user], item < 0
     return {
         "absolute": error.sum(),
         "squared": np.square(error).sum(),
         "covered": np.count_nonzero(error <= _Z_90 * rows[1:]),
-        "low": float(block.data.min(initial=np.inf)),
-        "high": float(block.data.max(initial=-np.inf)),
+        "low": float(actual.min(initial=np.inf)),
+        "high": float(actual.max(initial=-np.inf)),
         "n_unknown": np.count_nonzero(new_user | new_item),
         "n_unknown_users": np.count_nonzero(new_user),
         "n_unknown_items": np.count_nonzero(new_item),

@@ -9,6 +9,7 @@ from srpca_dask.methods.census import Scale
 from srpca_dask.methods.fitted import Fitted, Side
 from srpca_dask.methods.pattern import Pattern
 from srpca_dask.methods.priors import Prior
+from srpca_dask.model.blend_arrays import blend_from, blend_store
 from srpca_dask.model.model import Model
 from srpca_dask.stores import StorePath, read_arrays, write_arrays
 
@@ -26,7 +27,7 @@ def save_model(path: StorePath, model: Model, params: dict[str, Any]) -> None:
     if model.titles is not None:
         arrays["titles.ids"] = model.titles.index.to_numpy()
         arrays["titles.text"] = model.titles.to_numpy(object)
-    attrs = {
+    attrs: dict[str, Any] = {
         "method": model.method,
         "rank": fitted.rank,
         "n_users": len(model.users),
@@ -37,7 +38,12 @@ def save_model(path: StorePath, model: Model, params: dict[str, Any]) -> None:
         "params": params,
         "history": model.history,
         "stopped": model.stopped,
+        "feedback": model.feedback,
+        "lists": model.lists,
     }
+    if model.blend is not None:
+        attrs["blend"], signals = blend_store(model.blend)
+        arrays |= signals
     write_arrays(path, "model", attrs, arrays)
 
 
@@ -60,13 +66,16 @@ def load_model(path: StorePath) -> tuple[Model, dict[str, Any]]:
 
     try:
         pattern = Pattern(arrays["pattern.basis"], arrays["pattern.gains"])
-        scale = Scale(**attrs["scale"])
-        fitted = Fitted(scale, attrs["noise"], side("users"), side("items"), pattern)
+        scale, of_counts = Scale(**attrs["scale"]), attrs.get("feedback") == "counts"
+        fitted = Fitted(scale, attrs["noise"], side("users"), side("items"), pattern, of_counts)
+        blend = None
+        if "blend" in attrs:
+            blend = blend_from(attrs["lists"], attrs["blend"], arrays, fitted.items.counts)
         titles = None
         if "titles.ids" in arrays:
             titles = pd.Series(arrays["titles.text"], ids("titles"), dtype=str, name="title")
         labels = ids("users"), ids("items"), titles
-        model = Model(attrs["method"], fitted, *labels, attrs["history"], attrs["stopped"])
+        model = Model(attrs["method"], fitted, *labels, attrs["history"], attrs["stopped"], blend)
         return model, attrs["params"]
     except (LookupError, TypeError, ValueError) as error:
         raise ValueError(

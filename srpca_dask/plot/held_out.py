@@ -35,7 +35,8 @@ class Scored(NamedTuple):
 
 def total(model: Model, test: Ratings, tally: Callable[[Scored], np.ndarray]) -> np.ndarray:
     """Return the sum of `tally` over the blocks."""
-    catalogue, tasks = shared(model.catalogue(test.items)), []
+    model.check_feedback(test)
+    catalogue, tasks = shared(model.catalogue(test)), []
     at = positions(model.users, test.users)
     activity = np.where(at >= 0, model.fitted.users.counts[at], 0)
     for block, held in each_block(test.array):
@@ -55,7 +56,8 @@ def _score(
     with_std = tally is coverage
     rows = predict_pairs(fitted, cohort.posterior, user, item, with_std)
     span = fitted.scale.low, fitted.scale.high
-    return tally(Scored(block.data, rows[0], rows[1] if with_std else None, activity[user], span))
+    std = rows[1] if with_std else None
+    return tally(Scored(fitted.encode(block.data), rows[0], std, activity[user], span))
 
 
 def by_activity(scored: Scored) -> np.ndarray:

@@ -88,7 +88,8 @@ def calibration(
         margin = 2 * np.sqrt(spread) / counts[seen]
         ax, ends = axes_for(ax, (4.8, 4.6)), (fit.fitted.scale.low, fit.fitted.scale.high)
         ax.errorbar(predicted, predicted + error, margin, fmt="o-", markersize=4, label=fit.method)
-        ax.set(xlabel="Predicted rating", ylabel="Mean held-out rating")
+        unit = "log count" if fit.fitted.of_counts else "rating"
+        ax.set(xlabel=f"Predicted {unit}", ylabel=f"Mean held-out {unit}")
     ax.plot(ends, ends, color="grey", linestyle=":", zorder=1)
     ax.set_title(f"Calibration of the {of}")
     ax.legend(frameon=False, loc="upper left")

@@ -1,11 +1,13 @@
 """The data that ``Ratings`` hold, without their verbs. The modules behind those verbs take it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeVar
 
+import dask
 import dask.array as da
 import pandas as pd
 
+from srpca_dask.engine.scheduling import sending_data
 from srpca_dask.stores.ratings import Events
 
 
@@ -44,3 +46,9 @@ M = TypeVar("M", bound=Matrix)
 def single_events(matrix: Matrix) -> tuple[da.Array, da.Array | None]:
     """Return the values and the times of the ratings, or of each event that counts add up."""
     return matrix.events or (matrix.array, matrix.times)
+
+
+def persisted(matrix: M) -> M:
+    with sending_data():
+        array, times, *events = dask.persist(matrix.array, matrix.times, *(matrix.events or ()))
+    return replace(matrix, array=array, times=times, events=Events(*events) if events else None)

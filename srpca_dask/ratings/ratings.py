@@ -4,7 +4,6 @@ from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
-import dask
 import numpy as np
 import pandas as pd
 
@@ -16,9 +15,8 @@ from srpca_dask.ratings.blocks import columns_of
 from srpca_dask.ratings.frames import frame_source, matrix_source
 from srpca_dask.ratings.ids import titles_for, titles_of
 from srpca_dask.ratings.ingest import ingest
-from srpca_dask.ratings.matrix import Matrix, single_events
+from srpca_dask.ratings.matrix import Matrix, persisted, single_events
 from srpca_dask.stores import StoredRatings, StorePath, read_ratings_store, write_ratings
-from srpca_dask.stores.ratings import Events
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -133,9 +131,7 @@ class Ratings(Matrix):
 
     def persist(self) -> "Ratings":
         """Return these ratings held in the workers' memory, which speeds up repeated use."""
-        with sending_data():
-            array, times, *events = dask.persist(self.array, self.times, *(self.events or ()))
-        return replace(self, array=array, times=times, events=Events(*events) if events else None)
+        return persisted(self)
 
     def split(self, test_fraction: float = 0.2, seed: int = 0) -> tuple["Ratings", "Ratings"]:
         """Return (train, test), with each rating's side decided by its IDs and the seed alone.

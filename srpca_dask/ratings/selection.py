@@ -20,7 +20,7 @@ from srpca_dask.engine.scheduling import compute, shared
 from srpca_dask.ratings import summaries
 from srpca_dask.ratings.blocks import add_up, columns_of, keep, keep_last, move_rows, pair_hashes
 from srpca_dask.ratings.ids import hashes, scramble
-from srpca_dask.ratings.matrix import M, Matrix, single_events
+from srpca_dask.ratings.matrix import M, Matrix, persisted, single_events
 from srpca_dask.stores.ratings import Events
 
 Rule = Callable[[csc_array, csc_array | None, np.ndarray], np.ndarray]
@@ -44,8 +44,18 @@ def by_last(ratings: M, k: int) -> tuple[M, M]:
 
 
 def sample_users(ratings: M, share: float, seed: int) -> M:
-    drawn = _uniform(_salted(hashes(ratings.users), seed)) < share
+    drawn = user_draws(ratings, seed) < share
     return with_minimum(_restrict(ratings, drawn, np.ones(ratings.n_items, bool)), 1, 1)
+
+
+def user_draws(ratings: Matrix, seed: int) -> np.ndarray:
+    """Return a number from 0 to 1 for each user, which depends on their ID and the seed alone."""
+    return _uniform(_salted(hashes(ratings.users), seed))
+
+
+def of_users(ratings: M, users: np.ndarray) -> M:
+    """Keep the users whose mask is true, and every item, in the workers' memory."""
+    return _restrict(ratings, users, np.ones(ratings.n_items, bool), persist=True)
 
 
 def with_minimum(ratings: M, per_user: int, per_item: int) -> M:
@@ -150,7 +160,7 @@ def _keep_side(block: csc_array, mask: np.ndarray, wanted: bool) -> csc_array:
     return keep(block, mask == wanted)
 
 
-def _restrict(ratings: M, users: np.ndarray, items: np.ndarray) -> M:
+def _restrict(ratings: M, users: np.ndarray, items: np.ndarray, persist: bool = False) -> M:
     """Keep the users and items whose masks are true, and forget the other IDs."""
     if not users.any() or not items.any():
         raise ValueError("No ratings are left. Lower the minimum counts, or take a larger sample.")
@@ -158,9 +168,9 @@ def _restrict(ratings: M, users: np.ndarray, items: np.ndarray) -> M:
     columns = [np.flatnonzero(users[held]) for _, held in each_block(ratings.array)]
     edits = [(_restrict_block, own, rows, n_items) if len(own) else None for own in columns]
     arrays = _edit(ratings, edits, n_items, [len(own) for own in columns if len(own)])
-    counts = tuple(summaries.over_blocks(arrays["array"], _size))
-    ids: dict[str, Any] = {"users": ratings.users[users], "items": ratings.items[items]}
-    return replace(ratings, block_counts=counts, **ids, **arrays)
+    kept = replace(ratings, users=ratings.users[users], items=ratings.items[items], **arrays)
+    kept = persisted(kept) if persist else kept
+    return replace(kept, block_counts=tuple(summaries.over_blocks(kept.array, _size)))
 
 
 def _restrict_block(block: csc_array, columns: np.ndarray, rows: np.ndarray, n: int) -> csc_array:

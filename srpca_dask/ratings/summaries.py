@@ -57,6 +57,13 @@ def _merge_counts(*parts: Counts) -> Counts:
     return Counts(np.concatenate(users), np.sum(items, axis=0), np.sum(totals, axis=0))
 
 
+def has_spread_of_times(ratings: Matrix) -> bool:
+    """Tell whether some ratings are later than others."""
+    _, times = single_events(ratings)
+    low, high = (0, 0) if times is None else span(times)
+    return low < high
+
+
 def grid(ratings: Matrix, bins: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Count the ratings in items x users cells, with both sorted by their counts, most first.
 

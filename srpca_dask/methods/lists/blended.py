@@ -1,0 +1,101 @@
+"""Lists by the blend: a softmax over each user's candidates of their weighted features."""
+
+from functools import partial
+
+import numpy as np
+
+from srpca_dask.kernels.candidates import ALLOWED, NEAR, RECENT, RIDGE, USUAL
+from srpca_dask.kernels.pairs import best_places
+from srpca_dask.kernels.reasons import Slopes, heaviest
+from srpca_dask.methods.fitted import Fitted
+from srpca_dask.methods.lists.features import (
+    FLOOR,
+    GROUPS,
+    HIGH,
+    LOW,
+    Describer,
+    Table,
+    log_chance,
+    sum_by_user,
+)
+from srpca_dask.methods.lists.history import Shortlist, Users, Wishes
+from srpca_dask.methods.lists.signals import Blend
+from srpca_dask.methods.lists.weighing import activity_of, cold_weights, is_linked
+
+
+class BlendRanker:
+    def __init__(self, fitted: Fitted, blend: Blend, wishes: Wishes) -> None:
+        self._describer = Describer(fitted, blend.signals, wishes)
+        self._fitted, self._wishes = fitted, wishes
+        self._weights = blend.repeat_weights if wishes.repeats else blend.weights
+        self._cold = cold_weights(fitted.of_counts, blend.signals.trends is not None)
+        self.batch = self._describer.batch
+
+    def shortlist(self, users: Users) -> Shortlist:
+        table = self._describer.describe(users)
+        found, weights = table.candidates, self._weights_by_user(table)
+        logits = np.zeros(len(found.items), np.float32)
+        for name, values in table.features.items():
+            logits += values * np.repeat(weights[name], table.sizes)
+        # Among the usual candidates, so that no rule changes the score of an item that it allows.
+        usual = np.where(found.flags & USUAL, logits, np.float32(-np.inf))
+        peak = np.repeat(sum_by_user(found.start, usual, np.maximum), table.sizes)
+        total = np.repeat(sum_by_user(found.start, np.exp(usual - peak)), table.sizes)
+        logits += self._liking(table) - peak - np.log(total)
+
+        allowed = np.where(found.flags & ALLOWED, logits, np.float32(-np.inf))
+        places = best_places(found.start, allowed, self._wishes.depth)
+        items = np.r_[found.items, np.int32(-1)][places]
+        scores = np.exp(np.r_[logits, -np.inf][places])
+        return Shortlist(items, scores, partial(self._reasons, table, weights, places))
+
+    def _weights_by_user(self, table: Table) -> dict[str, np.ndarray]:
+        weights, linked = self._weights, is_linked(table)
+        activity = activity_of(table.histories.start, weights.activity)
+        return {
+            name: np.where(
+                linked,
+                weights.base.get(name, 0) + weights.by_activity.get(name, 0) * activity,
+                self._cold.get(name, 0),
+            ).astype(np.float32)
+            for name in table.features
+        }
+
+    def _liking(self, table: Table) -> np.ndarray | float:
+        """Turn the chance of a like by the usual measure into that by the one asked for."""
+        if (like := self._wishes.like) is None:
+            return 0.0
+        scale = self._fitted.scale
+        asked = log_chance(table.margin + (scale.mean - like) / scale.spread, table.doubt)
+        return asked if self._fitted.of_counts else asked - log_chance(table.margin, table.doubt)
+
+    def _reasons(
+        self, table: Table, weights: dict[str, np.ndarray], places: np.ndarray, picked: np.ndarray
+    ) -> np.ndarray:
+        places, describer = np.take_along_axis(places, picked, 1), self._describer
+        if not len(table.candidates.items):
+            return places
+        listed = np.where(places >= 0, table.candidates.items[places], np.int32(-1))
+
+        def slope(name: str) -> np.ndarray:
+            """How the logit moves with a personal signal, before that is scaled."""
+            if name not in table.scales:
+                return np.zeros(places.shape, np.float32)
+            value, logged = table.features[name][places], table.features[f"log {name}"][places]
+            by_log = weights[f"log {name}"][:, None] * np.exp(-logged) * (value > 0)
+            by_value = weights[name][:, None] * ((value > LOW) & (value < HIGH))
+            return (by_log + by_value) / table.scales[name][:, None]
+
+        linked = np.empty((*places.shape, 3), np.float32)
+        for lane, name in ((NEAR, "near"), (RIDGE, "ridge"), (RECENT, "recent")):
+            linked[..., lane] = slope(name)
+        vectors = describer.basis[listed] * describer.gains
+        for name, reach in describer.reach.items():
+            vectors[..., describer.columns_of(name)] *= (slope(name) * reach[listed])[..., None]
+        itself = np.zeros(places.shape, np.float32)
+        for name, values in table.features.items():
+            if name.removeprefix("log ") in GROUPS["own items"]:
+                absent = np.log(FLOOR) if name.startswith("log ") else 0
+                itself += weights[name][:, None] * (values[places] - absent)
+        slopes = Slopes(linked, vectors, itself)
+        return heaviest(describer.links, describer.basis, table.histories, listed, slopes)

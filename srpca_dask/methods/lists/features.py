@@ -1,0 +1,208 @@
+"""The features of each user's candidates, which the blend weighs.
+
+A personal signal is divided by its mean over the user's candidates, so that all users share one
+scale, and enters twice: as log(max(v, 0) + 0.2), and as v clipped to [-1, 8].
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from srpca_dask.kernels.candidates import (
+    NEAR,
+    RECENT,
+    RIDGE,
+    USUAL,
+    Candidates,
+    Histories,
+    Rules,
+    Search,
+    nominate,
+)
+from srpca_dask.kernels.lines import AHEAD, Lines
+from srpca_dask.kernels.pairs import products
+from srpca_dask.kernels.products import add_rows
+from srpca_dask.kernels.simd import aligned, aligned_copy, padded
+from srpca_dask.kernels.top_items import taste_terms
+from srpca_dask.methods.fitted import Fitted
+from srpca_dask.methods.lists.history import Users, Wishes
+from srpca_dask.methods.lists.quick import SMALLEST_NOISE
+from srpca_dask.methods.lists.signals import Signals
+from srpca_dask.methods.lists.timeline import Habits, find_habits
+from srpca_dask.methods.pattern import WIDTH
+
+BY_LINKS, BY_CHART = 100, 50
+FLOOR, LOW, HIGH = 0.2, -1.0, 8.0
+_SMALLEST_SCALE = 1e-5  # below it a signal is rounding
+_LOGISTIC = 1.702  # makes the logistic curve all but the normal one
+_BATCH_CANDIDATES = 2**16
+
+GROUPS = {
+    "neighbours": ("near", "ridge"),
+    "low rank": ("exposure", "wide"),
+    "taste": ("rating", "like"),
+    "popularity": ("popularity", "popularity2"),
+    "trends": ("fast", "slow", "age"),
+    "recent items": ("recent",),
+    "own items": ("amount", "often", "lately", "own", "repeats"),
+}
+"""The signals, as a summary names them. The feature "log near" is of the signal "near"."""
+
+
+class Table(NamedTuple):
+    """The candidates of some users."""
+
+    histories: Histories
+    candidates: Candidates
+    features: dict[str, np.ndarray]
+    scales: dict[str, np.ndarray]
+    """What each user's personal signals were divided by."""
+    margin: np.ndarray
+    """The standardised rating that is predicted for each candidate."""
+    doubt: np.ndarray
+    """Its standard deviation."""
+
+    @property
+    def sizes(self) -> np.ndarray:
+        return np.diff(self.candidates.start)
+
+
+class Describer:
+    """Finds and describes candidates. It holds what is the same for all users."""
+
+    def __init__(self, fitted: Fitted, signals: Signals, wishes: Wishes) -> None:
+        assert fitted.pattern is not None
+        self.fitted, self.wishes = fitted, wishes
+        self.links, self._clock = signals.links, signals.clock
+        pattern, wide, counts = fitted.pattern, signals.wide, fitted.items.counts
+        self.basis = aligned(len(counts), WIDTH + wide.basis.shape[1])
+        self.basis[:, :WIDTH], self.basis[:, WIDTH:] = pattern.basis, wide.basis
+        self.gains = np.r_[pattern.gains, np.ones(wide.basis.shape[1])].astype(np.float32)
+        self.reach = {"exposure": np.sqrt(counts + 1).astype(np.float32)}
+        self.reach |= {"wide": wide.scale} if wide.basis.shape[1] else {}
+        self._traits = aligned_copy([taste_terms(fitted.items.posterior, 0, False)])
+        self._of_items = _item_features(signals)
+
+        rated = np.flatnonzero(signals.counts).astype(np.int32)
+        heights = [
+            signals.counts,
+            *([signals.trends.fast, signals.trends.slow] if signals.trends else []),
+        ]
+        charts = np.array([rated[np.argsort(-it[rated], kind="stable")] for it in heights])
+        self._usual = Search(BY_LINKS, BY_CHART, charts)
+        allowed = np.array([chart[wishes.eligible[chart]] for chart in charts], np.int32)
+        self._further = Search(max(BY_LINKS, wishes.depth), max(BY_CHART, wishes.depth), allowed)
+        self._is_usual = wishes.depth <= BY_CHART and allowed.shape == charts.shape
+        self.batch = max(1, _BATCH_CANDIDATES // min(len(counts), 2 * self._further.by_links))
+
+    def describe(self, users: Users) -> Table:
+        rated, banned, wishes = users.rated, users.banned, self.wishes
+        amounts = np.log1p(np.maximum(rated.data, 0)) if wishes.repeats else rated.data
+        habits = None
+        if self._clock is not None and users.times is not None:
+            habits = find_habits(users.times, self._clock, wishes.repeats)
+        start, items = rated.indptr.astype(np.int64), rated.indices.astype(np.int32)
+        recency = habits.recency if habits else np.ones(rated.nnz, np.float32)
+        histories = Histories(start, items, recency, habits.often if habits else amounts)
+        rules = Rules(
+            wishes.repeats,
+            wishes.eligible,
+            *(it.astype("i4") for it in (banned.indptr, banned.indices)),
+        )
+        further = None if self._is_usual and not banned.nnz else self._further
+        found = nominate(self.links, histories, rules, self._usual, further)
+
+        personal = {"near": found.linked[NEAR], "ridge": found.linked[RIDGE]}
+        personal |= {"recent": found.linked[RECENT]} if self._clock is not None else {}
+        personal |= self._low_rank(histories, found)
+        features = {name: values[found.items] for name, values in self._of_items.items()}
+        if wishes.repeats and self.fitted.of_counts:
+            personal |= _own_signals(found, amounts, habits)
+            features["own"] = (found.own >= 0).astype(np.float32)
+        if "repeats" in features:
+            repeats = features.pop("repeats")
+            features |= {"repeats": repeats * features["own"]} if "own" in features else {}
+        scales = _scales(found, personal)
+        for name, values in personal.items():
+            relative = values / np.repeat(scales[name], np.diff(found.start))
+            features[f"log {name}"] = np.log(np.maximum(relative, 0) + FLOOR)
+            features[name] = np.clip(relative, LOW, HIGH)
+        margin, doubt = self._taste(users, found)
+        if self.fitted.scale.low < self.fitted.scale.high:
+            features |= {"rating": margin, "like": log_chance(margin, doubt)}
+        return Table(histories, found, features, scales, margin, doubt)
+
+    def columns_of(self, signal: str) -> slice:
+        """Say which columns of the basis a low-rank signal has."""
+        return slice(0, WIDTH) if signal == "exposure" else slice(WIDTH, None)
+
+    def _low_rank(self, histories: Histories, found: Candidates) -> dict[str, np.ndarray]:
+        n_users = len(histories.start) - 1
+        items, rows = (
+            np.r_[histories.items, np.zeros(AHEAD, np.int32)],
+            np.arange(n_users, dtype="i4"),
+        )
+        sums = aligned(n_users, self.basis.shape[1])
+        add_rows(Lines(histories.start, items, np.zeros(0, np.uint8), rows), self.basis, sums)
+        sums *= self.gains
+        return {
+            name: products(found.start, found.items, sums, self.basis, self.columns_of(name))
+            * reach[found.items]
+            for name, reach in self.reach.items()
+        }
+
+    def _taste(self, users: Users, found: Candidates) -> tuple[np.ndarray, np.ndarray]:
+        terms, split = taste_terms(users.posterior, 0, True), padded(self.fitted.rank + 2)
+        mean, variance = (
+            products(found.start, found.items, terms, self._traits, part)
+            for part in (slice(split), slice(split, None))
+        )
+        return mean, np.sqrt(
+            np.maximum(variance, 0) + max(float(self.fitted.noise), SMALLEST_NOISE)
+        )
+
+
+def log_chance(margin: np.ndarray, doubt: np.ndarray) -> np.ndarray:
+    """Return the log of the chance that a value with this mean and deviation is above 0."""
+    odds = np.clip(_LOGISTIC * margin / doubt, -30, 30)
+    return -np.log1p(np.exp(-odds))
+
+
+def _item_features(signals: Signals) -> dict[str, np.ndarray]:
+    counts, trends = signals.counts, signals.trends
+    popularity = np.log1p(counts)
+    popularity -= popularity @ counts / counts.sum()
+    features = {"popularity": popularity, "popularity2": popularity**2 / 4}
+    if trends is not None:
+        features |= {
+            "fast": np.log(trends.fast + FLOOR),
+            "slow": np.log(trends.slow + FLOOR),
+            "age": np.log(trends.age + 0.003),
+            "repeats": np.log1p((trends.repeats + 0.5) / (counts + 1.5)),
+        }
+    return {name: values.astype(np.float32) for name, values in features.items()}
+
+
+def _own_signals(
+    found: Candidates, amounts: np.ndarray, habits: Habits | None
+) -> dict[str, np.ndarray]:
+    of_pairs = {"amount": amounts} | (
+        {"often": habits.often, "lately": habits.lately} if habits else {}
+    )
+    return {name: np.r_[values, np.float32(0)][found.own] for name, values in of_pairs.items()}
+
+
+def _scales(found: Candidates, personal: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    usual = (found.flags & USUAL).astype(np.float32)
+    count = np.maximum(sum_by_user(found.start, usual), 1)
+    totals = {
+        name: sum_by_user(found.start, np.maximum(it, 0) * usual) for name, it in personal.items()
+    }
+    return {name: np.maximum(2 * it / count, _SMALLEST_SCALE) for name, it in totals.items()}
+
+
+def sum_by_user(start: np.ndarray, values: np.ndarray, how: np.ufunc = np.add) -> np.ndarray:
+    """Reduce each user's run of values. A user with none gets 0."""
+    out, some = np.zeros(len(start) - 1, values.dtype), start[1:] > start[:-1]
+    out[some] = how.reduceat(values, start[:-1][some])
+    return out

@@ -1,0 +1,157 @@
+"""Learns the blend's weights: a linear softmax over each user's candidates, fitted to their hits.
+
+The penalty pulls towards fixed weights, so few hits give nearly those, and none give just those.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csc_array
+
+from srpca_dask.kernels.candidates import NEAR
+from srpca_dask.methods.lists.features import GROUPS, Table, sum_by_user
+from srpca_dask.methods.lists.signals import Weights
+from srpca_dask.ratings.blocks import columns_of
+
+PENALTY = 15.0
+_MOST_STEPS = 30
+_SMALL_GAIN = 1e-5  # of the loss
+_MOST_ACTIVITY = 3.0  # in deviations: the line says nothing of users far beyond those it has seen
+_OWN = {"log amount": 1.0, "log often": 0.5}
+
+
+class Lessons(NamedTuple):
+    """The candidates of some users, each of whom has a hit among them."""
+
+    names: list[str]
+    features: np.ndarray
+    """Features x candidates, centred for each user."""
+    hits: np.ndarray
+    sizes: np.ndarray
+    """Each user's number of candidates."""
+    lengths: np.ndarray
+    """Each user's number of items."""
+
+
+def fixed_weights(of_counts: bool, timed: bool) -> Weights:
+    base = {"log ridge": 1.2, "log near": 0.1, "log exposure": 0.6, "log wide": 0.3}
+    if timed:  # what comes next owes less to a user's items, and more to the times
+        base = {name: weight / 2 for name, weight in base.items()} | {"log recent": 0.2}
+    popularity = {"fast": 0.2, "slow": 0.3} if timed else {"popularity": 0.1}
+    return Weights(base | popularity | {"like": 0.0 if of_counts else 1.0}, {})
+
+
+def with_own(weights: Weights) -> Weights:
+    """Add the fixed weights of a user's own items."""
+    return weights._replace(base=weights.base | _OWN)
+
+
+def cold_weights(of_counts: bool, timed: bool) -> dict[str, float]:
+    """Return the weights for a user whose items, if any, nobody else has."""
+    popularity = {"fast": 0.5, "slow": 0.5} if timed else {"popularity": 1.0}
+    return popularity | _OWN | {"like": 0.0 if of_counts else 1.0}
+
+
+def is_linked(table: Table) -> np.ndarray:
+    return sum_by_user(table.candidates.start, table.candidates.linked[NEAR]) > 0
+
+
+def activity_of(start: np.ndarray, standard: tuple[float, float]) -> np.ndarray:
+    mean, spread = standard
+    return np.clip((np.log1p(np.diff(start)) - mean) / spread, -_MOST_ACTIVITY, _MOST_ACTIVITY)
+
+
+def lessons_of(table: Table, hits: csc_array) -> Lessons:
+    found, n_items = table.candidates, hits.shape[0]
+    user = np.repeat(np.arange(len(table.sizes)), table.sizes)
+    is_hit = np.isin(
+        user * n_items + found.items, columns_of(hits) * np.int64(n_items) + hits.indices
+    )
+    useful = is_linked(table) & (np.bincount(user[is_hit], minlength=len(table.sizes)) > 0)
+    rows, sizes, names = useful[user], table.sizes[useful], sorted(table.features)
+    features = np.array([table.features[name][rows] for name in names])
+    if len(sizes):
+        means = np.add.reduceat(features, np.cumsum(sizes) - sizes, axis=1) / sizes.astype("f4")
+        features -= np.repeat(means, sizes, axis=1)
+    return Lessons(names, features, is_hit[rows], sizes, np.diff(table.histories.start)[useful])
+
+
+def learn_weights(parts: Sequence[Lessons], prior: Weights) -> Weights:
+    """Minimise the loss by Newton's method, which diverges here without its line search."""
+    if not (parts := [part for part in parts if len(part.sizes)]):
+        return prior
+    names, lengths = parts[0].names, np.log1p(np.concatenate([part.lengths for part in parts]))
+    standard = float(lengths.mean()), max(float(lengths.std()), 0.5)
+    losses = [_Loss(part, standard) for part in parts]
+    centre = np.array([[side.get(name, 0.0) for name in names] for side in prior[:2]]).ravel()
+
+    def loss(weights: np.ndarray) -> float:
+        return sum(it.at(weights) for it in losses) + PENALTY / 2 * np.sum((weights - centre) ** 2)
+
+    weights, now = centre, loss(centre)
+    for _ in range(_MOST_STEPS):
+        gradient, hessian = map(sum, zip(*(it.derivatives() for it in losses), strict=True))
+        gradient = gradient + PENALTY * (weights - centre)
+        step = np.linalg.solve(hessian + PENALTY * np.eye(len(weights)), gradient)
+        if gradient @ step < _SMALL_GAIN * now:
+            weights = weights - step
+            break
+        while (after := loss(weights - step)) > now and np.abs(step).max() > 1e-6:
+            step /= 2
+        weights, now = weights - step, after
+    base, by_activity = (
+        dict(zip(names, it.tolist(), strict=True)) for it in weights.reshape(2, -1)
+    )
+    reliance = _reliance(names * 2, weights, np.asarray(hessian))
+    return Weights(base, by_activity, standard, reliance, len(lengths))
+
+
+class _Loss:
+    """The cross-entropy of some users' hits. A user's hits weigh 1 / sqrt(their number)."""
+
+    def __init__(self, lessons: Lessons, standard: tuple[float, float]) -> None:
+        self._features, self._sizes = lessons.features, lessons.sizes
+        self._starts = np.cumsum(lessons.sizes) - lessons.sizes
+        self._activity = activity_of(np.r_[0, np.cumsum(lessons.lengths)], standard).astype("f4")
+        self._mass = np.sqrt(np.add.reduceat(lessons.hits, self._starts, dtype=np.float32))
+        targets = lessons.hits / self._each(self._mass)
+        self._wanted = self._both(self._by_user(self._features * targets)).sum(axis=1, dtype=float)
+        self._chances = np.zeros(0, np.float32)
+
+    def at(self, weights: np.ndarray) -> float:
+        base, more = weights.reshape(2, -1).astype(np.float32) @ self._features
+        logits = base + more * self._each(self._activity)
+        peak = np.maximum.reduceat(logits, self._starts)
+        odds = np.exp(logits - self._each(peak))
+        total = self._by_user(odds)
+        self._chances = odds / self._each(total)
+        return float(self._mass @ (np.log(total, dtype=float) + peak) - self._wanted @ weights)
+
+    def derivatives(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the gradient and the Hessian where the loss was last taken."""
+        means = self._both(self._by_user(self._features * self._chances)).astype(float)
+        root = np.sqrt(self._chances * self._each(self._mass))
+        size, scaled = len(self._features), np.empty((len(means), len(root)), np.float32)
+        np.multiply(self._features, root, out=scaled[:size])
+        np.multiply(scaled[:size], self._each(self._activity), out=scaled[size:])
+        return means @ self._mass - self._wanted, scaled @ scaled.T - means * self._mass @ means.T
+
+    def _each(self, of_users: np.ndarray) -> np.ndarray:
+        return np.repeat(of_users, self._sizes)
+
+    def _by_user(self, values: np.ndarray) -> np.ndarray:
+        return np.add.reduceat(values, self._starts, axis=-1)
+
+    def _both(self, of_users: np.ndarray) -> np.ndarray:
+        return np.vstack([of_users, of_users * self._activity])
+
+
+def _reliance(names: list[str], weights: np.ndarray, hessian: np.ndarray) -> dict[str, float]:
+    """The Hessian is the features' covariance among a user's likely items."""
+    spreads = {}
+    for group, signals in GROUPS.items():
+        if (own := weights * [name.removeprefix("log ") in signals for name in names]).any():
+            spreads[group] = float(np.sqrt(max(own @ hessian @ own, 0)))
+    total = sum(spreads.values()) or 1.0
+    return {group: spreads[group] / total for group in sorted(spreads, key=lambda it: -spreads[it])}

@@ -1,0 +1,30 @@
+"""Who has what at a high rank, which tells apart the niches that the fit's pattern merges."""
+
+from collections.abc import Sequence
+
+import dask.array as da
+import numpy as np
+
+from srpca_dask.engine.passes import Passes
+from srpca_dask.methods.census import take_census
+from srpca_dask.methods.lists.signals import Wide
+from srpca_dask.methods.pattern import WIDTH, find_spectrum
+
+DAMPING = 0.4
+"""Stronger than the pattern's, so that the rank goes to rarer items."""
+_RANK = 256
+_MOST_NUMBERS = 2**24  # in the basis, so a larger catalogue gets a lower rank
+_ROWS_PER_VECTOR = 4  # near full rank, a user's items would only predict themselves
+
+
+def fit_wide(array: da.Array, block_counts: Sequence[int], seed: int) -> Wide:
+    passes = Passes(array, block_counts)
+    census = take_census(passes)
+    rank = min(_RANK, _MOST_NUMBERS // passes.n_items, census.largest_rank // _ROWS_PER_VECTOR)
+    scale, width = (
+        ((census.item_counts + 1) ** (2 * DAMPING)).astype(np.float32),
+        rank // WIDTH * WIDTH,
+    )
+    if width <= WIDTH:
+        return Wide(np.zeros((passes.n_items, 0), np.float32), scale)
+    return Wide(find_spectrum(passes, census, width, DAMPING, seed).basis(width), scale)
