@@ -2,7 +2,7 @@
 
 import logging
 import time
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -47,8 +47,9 @@ def demo(user: int | None) -> None:
     click.echo("The first run also compiles the kernels, which is not timed.", err=True)
     click.echo(f"\n{'method':<12}{'NMAE':>7}{'RMSE':>8}{'seconds':>9}")
     _score_mean(train, test)
-    models = {method: _score(method, train, test) for method in _METHODS}
-    _show_films(models["bayes"], ratings, user)
+    for method in _METHODS:
+        _score(method, train, test)
+    _show_films(_fit(train), ratings, user)
 
 
 def _row(name: str, nmae: float, rmse: float, seconds: float, note: str = "") -> None:
@@ -65,22 +66,22 @@ def _score_mean(train: "Ratings", test: "Ratings") -> None:
     _row("global mean", nmae, errors.pow(2).mean() ** 0.5, seconds)
 
 
-def _score(method: str, train: "Ratings", test: "Ratings") -> "SRPCA":
+def _fit(train: "Ratings", **settings: Any) -> "SRPCA":
     from srpca_dask.estimator import SRPCA
 
-    def fitted(max_iter: int | None) -> SRPCA:
-        model = SRPCA(method, max_iter=max_iter, progress=False).fit(train)
-        if model.stopped_ == "interrupted":
-            raise KeyboardInterrupt
-        return model
+    model = SRPCA(**settings, progress=False).fit(train)
+    if model.stopped_ == "interrupted":
+        raise KeyboardInterrupt
+    return model
 
-    fitted(max_iter=2)  # Compiles or loads the kernels.
+
+def _score(method: str, train: "Ratings", test: "Ratings") -> None:
+    _fit(train, method=method, lists="quick", max_iter=2)  # Compiles or loads the kernels.
     began = time.perf_counter()
-    model = fitted(max_iter=None)
+    model = _fit(train, method=method, lists="quick")
     seconds = time.perf_counter() - began
     scores = model.evaluate(test)
     _row(method, scores["nmae"], scores["rmse"], seconds, _METHODS[method])
-    return model
 
 
 def _show_films(model: "SRPCA", ratings: "Ratings", user: int) -> None:
@@ -90,5 +91,7 @@ def _show_films(model: "SRPCA", ratings: "Ratings", user: int) -> None:
     for film in rated.dropna().nlargest(5, "rating").itertuples():
         click.echo(f"  {film.rating:.1f}  {film.title}")
     click.echo("\nRecommended to them by bayes, with the predicted rating:")
-    for film in model.recommend(ratings, [user], allow=ratings.titles.index).itertuples():
-        click.echo(f"  {film.rating:.1f}  {film.title}")
+    films = model.recommend(ratings, [user], allow=ratings.titles.index, explain=True)
+    for film in films.itertuples():
+        because = f"  (because of {film.because_title})" * isinstance(film.because_title, str)
+        click.echo(f"  {film.rating:.1f}  {film.title}{because}")

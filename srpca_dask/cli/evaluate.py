@@ -1,5 +1,6 @@
 """``srpca evaluate``."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -34,7 +35,9 @@ _LIST_METRICS = ("ndcg", "precision", "recall", "coverage")
 )
 @click.option("--test", metavar="RATINGS", help="Fit to all of RATINGS, and score these instead.")
 @options.model_options
-@click.option("--ranking", is_flag=True, help="Also score top-N lists, beside popularity's.")
+@click.option(
+    "--ranking", is_flag=True, help="Also score top-N lists, beside popularity's. Counts always do."
+)
 @click.option("--hit", type=float, help="The least rating that is a hit.  [default: the mean]")
 @options.list_options
 @options.reader_options
@@ -53,15 +56,13 @@ def evaluate(
     reading: Given,
     as_json: bool,
 ) -> None:
-    """Hold some of RATINGS out, fit to the rest, and score the predictions."""
+    """Hold some of RATINGS out, fit to the rest, and score the predictions or the lists."""
     if sum([bool(test_fraction or split), last is not None, test is not None]) > 1:
         raise click.UsageError(
             "Hold out in one way: --test-fraction and --split, --last or --test."
         )
     source = click.get_current_context().get_parameter_source("n")
     asked = hit is not None or len(listing) > 1 or source is not click.core.ParameterSource.DEFAULT
-    if asked and not ranking:
-        raise click.UsageError("The options for lists need --ranking.")
     model, listing = checked_estimator(settings), options.list_settings(listing)
     if test is not None:
         train, held = _open_both(ratings, test, reading)
@@ -73,6 +74,11 @@ def evaluate(
             train, held = opened.split_by_time(share)
         else:
             train, held = opened.split(share, model.random_state or 0)
+    of_counts = train.feedback == "counts"
+    if asked and not (ranking or of_counts):
+        raise click.UsageError("The options for lists need --ranking.")
+    if not (ranking := ranking or of_counts) and model.lists is None:
+        model.set_params(lists="quick")
     if not (train.n_ratings and held.n_ratings):
         raise ValueError(
             f"That leaves {train.n_ratings:,} ratings to fit and {held.n_ratings:,} to score. "
@@ -85,29 +91,39 @@ def evaluate(
         result["ranking"] = model.evaluate_ranking(train, held, hit=hit, **listing)
     if as_json or not ranking:
         report(result, as_json)
+    elif of_counts:  # the errors of their logarithms matter little, and are left to --json
+        _print_lists(result["ranking"], model.method, of_counts)
+        click.echo()
+        report(outcome(model) | counts, as_json)
     else:
         lists = result.pop("ranking")
         report(result, as_json)
-        _print_lists(lists, model.method)
+        click.echo()
+        _print_lists(lists, model.method, of_counts)
     end_if_interrupted(model.stopped_)
 
 
 def _open_both(train: str, test: str, reading: Given) -> list["Ratings"]:
     """Open two sets of ratings. If just one is a store, the reader's options are for the other."""
+    from srpca_dask.ratings.summaries import is_later
     from srpca_dask.stores import is_store
 
     mixed = is_store(train) != is_store(test)
-    return [
+    both = [
         options.open_ratings(path, {} if mixed and is_store(path) else reading)
         for path in (train, test)
     ]
+    if both[0].times is not None and both[1].times is not None and not is_later(*both):
+        return [replace(side, random_split=True) for side in both]
+    return both
 
 
-def _print_lists(scores: dict[str, float], method: str) -> None:
-    click.echo(
-        f"\nTop-{scores['n']} lists of {scores['n_users']:,} users. "
-        f"A hit is a held-out rating of {scores['hit']:.3g} or more."
-    )
-    click.echo(f"{'':<10}{method:>8}{'popularity':>12}")
+def _print_lists(scores: dict[str, float], method: str, of_counts: bool) -> None:
+    hit = f"a held-out {'count' if of_counts else 'rating'} of {scores['hit']:.3g} or more"
+    hit = "any held-out item" if of_counts and not scores["hit"] else hit
+    click.echo(f"Top-{scores['n']} lists of {scores['n_users']:,} users. A hit is {hit}.")
+    peers = [name for name in ("popularity", "trending") if f"{name}_ndcg" in scores]
+    click.echo(f"{'':<10}{method:>8}" + "".join(f"{peer:>12}" for peer in peers))
     for name in _LIST_METRICS:
-        click.echo(f"{name:<10}{scores[name]:>8.4f}{scores[f'popularity_{name}']:>12.4f}")
+        others = "".join(f"{scores[f'{peer}_{name}']:>12.4f}" for peer in peers)
+        click.echo(f"{name:<10}{scores[name]:>8.4f}{others}")

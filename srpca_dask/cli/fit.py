@@ -34,7 +34,7 @@ def fit(
 ) -> None:
     """Fit a model to RATINGS, and save it as the Zarr store MODEL.
 
-    Ctrl-C and --max-time both save the model of the last whole iteration.
+    Ctrl-C and --max-time both save the model of the last whole iteration, with quick lists.
     """
     from srpca_dask.estimator import SRPCA
     from srpca_dask.stores.location import Location
@@ -65,10 +65,13 @@ def checked_estimator(settings: Given) -> "SRPCA":
 
 def outcome(model: "SRPCA") -> dict[str, Any]:
     """Say how a fit went."""
+    blend = model._fitted().blend
     return {
         "method": model.method,
         "rank": model.rank_,
         "iterations": model.n_iter_,
         "stopped": model.stopped_,
         "seconds": float(model.history_["seconds"].iloc[-1]),
+        "lists": model.lists_,
+        "relies_on": blend and {name: round(it, 3) for name, it in blend.weights.reliance.items()},
     }

@@ -73,10 +73,13 @@ def _of_store(path: str) -> dict[str, Any]:
         "method",
         "rank",
         "stopped",
+        "lists",
     )
     facts |= {name: attrs[name] for name in plain if name in attrs}
     if "block_counts" in attrs:
         facts["n_blocks"] = len(attrs["block_counts"])
+    if "blend" in attrs:
+        facts["relies_on"] = attrs["blend"]["weights"]["reliance"]
     if history := attrs.get("history"):
         facts |= {"iterations": len(history), "seconds": history[-1]["seconds"]}
     if settings := attrs.get("params") or attrs.get("fit"):

@@ -107,6 +107,12 @@ model_options = _group(
         help="How paper and fast first fill the missing entries.  [default: mean]",
     ),
     click.option("--threshold", type=float, help="Algorithm 2's lambda, for fast."),
+    click.option(
+        "--lists",
+        type=click.Choice(["next", "any", "quick"]),
+        help="Learn the lists from the latest ratings, from a random share, or not at all.  "
+        "[default: next if there are times, else any; quick for paper and fast]",
+    ),
 )
 
 list_options = _group(
@@ -115,15 +121,30 @@ list_options = _group(
     click.option(
         "--by",
         type=click.Choice(["score", "rating", "popularity"]),
-        help="What to rank by. The score is exposure times the chance of a like.  [default: score]",
+        help="What to rank by. The score makes the best lists.  [default: score]",
     ),
     click.option("--allow", metavar="IDS", help="List only these items: 1,2,3 or @FILE."),
     click.option("--exclude", metavar="IDS", help="Never list these items."),
+    click.option(
+        "--exclude-pairs", metavar="FILE", help="A table of users, and items not to list for them."
+    ),
     click.option(
         "--min-ratings", type=click.IntRange(0), help="List only items with this many ratings."
     ),
     click.option(
         "--like", type=float, help="The least rating that is a like.  [default: the mean]"
+    ),
+    click.option(
+        "--repeats", is_flag=True, default=None, help="List what a user already has, too."
+    ),
+    click.option(
+        "--diversity",
+        type=click.FloatRange(0, 1),
+        metavar="SHARE",
+        help="How much score to give up for unlike items, from 0 to 1.  [default: 0]",
+    ),
+    click.option(
+        "--explain", is_flag=True, default=None, help="Add the user's item that weighed most."
     ),
 )
 
@@ -186,7 +207,14 @@ def open_ratings(path: str, reading: Given) -> "Ratings":
 
 def list_settings(listing: Given) -> Given:
     """Return the keyword arguments of `SRPCA.recommend`, with lists of IDs read."""
-    return listing | {it: read_ids(listing[it]) for it in ("allow", "exclude") if it in listing}
+    read = listing | {it: read_ids(listing[it]) for it in ("allow", "exclude") if it in listing}
+    if "exclude_pairs" in read:
+        from srpca_dask.lists.options import Exclusions
+        from srpca_dask.readers import read_pairs
+
+        pairs = read_pairs(read.pop("exclude_pairs")).compute()
+        read["exclude"] = Exclusions(read.get("exclude"), pairs)
+    return read
 
 
 def read_ids(given: str) -> list[str]:

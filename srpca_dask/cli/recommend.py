@@ -33,19 +33,27 @@ def recommend(
     """Write the best items that each user of RATINGS has not rated, to the .parquet or .csv OUT.
 
     Users who are new to MODEL are solved from their ratings, with no refit. The columns are user,
-    rank, item, score, rating (predicted) and, where known, title.
+    rank, item, score, rating (predicted) and, where known, title. --explain adds because and
+    because_title.
     """
     from srpca_dask.estimator import SRPCA
+    from srpca_dask.lists.options import Exclusions
     from srpca_dask.writers.tables import check_table, write_table
 
     lists = [users or "", listing.get("allow", ""), listing.get("exclude", "")]
     files = [given[1:] for given in lists if given.startswith("@")]
-    check_table(out, [ratings, *files, *filter(None, [reading.get("titles")])])
+    check_table(
+        out, [ratings, *files, *filter(None, [reading.get("titles"), listing.get("exclude_pairs")])]
+    )
     wanted = None if users is None else options.read_ids(users)
     listing, estimator = options.list_settings(listing), SRPCA.load(model)
     items = estimator._fitted().items
-    for name in ("allow", "exclude"):
-        _warn_of_strangers(listing.get(name, []), items, f"of --{name} that the model lacks")
+    barred = Exclusions.of(listing.get("exclude"))
+    named = {"allow": listing.get("allow"), "exclude": barred.items}
+    named["exclude-pairs"] = None if barred.pairs is None else barred.pairs["item"].unique()
+    for name, ids in named.items():
+        if ids is not None:
+            _warn_of_strangers(ids, items, f"of --{name} that the model lacks")
     opened = options.open_ratings(ratings, reading)
     if len(_strangers(opened.items, items)) == opened.n_items:
         raise ValueError(

@@ -40,6 +40,15 @@ class _Busy(click.ClickException):
     help="Refuse if the validation RMSE, relative to the mean rating's, has risen by more than "
     "this and sampling noise.",
 )
+@click.option(
+    "--max-list-loss",
+    type=click.FloatRange(0, 1),
+    default=0.1,
+    show_default=True,
+    metavar="SHARE",
+    help="Refuse counts if the lists' validation nDCG has fallen, or is below popularity's, by "
+    "more than this and sampling noise.",
+)
 @click.option("--force", is_flag=True, help="Publish even what is refused or unchanged.")
 @click.option(
     "--keep",
@@ -118,16 +127,21 @@ def _explain(outcome: "Outcome") -> None:
     label = {"refused": "Refused", "published": "Forced"}.get(outcome.status, "Nothing to do")
     for reason in outcome.reasons:
         messages.logger.info("%s: %s", label, reason)
+    if outcome.status == "published":
+        for note in outcome.report["notes"]:
+            messages.logger.info("Note: %s", note)
     if outcome.status == "refused":
         messages.logger.info("Nothing was published. If the change is meant, pass --force.")
 
 
 def _headlines(report: dict[str, Any]) -> dict[str, Any]:
     metrics = report["metrics"] | (report["metrics"]["ranking"] or {})
-    shown = ("nmae", "rmse", "baseline_rmse", "ndcg", "popularity_ndcg")
+    errors = ["nmae", "rmse", "baseline_rmse"] * (report["input"]["feedback"] == "ratings")
+    shown, latest = [*errors, "ndcg", "popularity_ndcg"], report["metrics"]["latest"] or {}
     return {
         **report["counts"],
         "start": report["fits"]["start"],
         **{name: metrics.get(name) for name in shown},
+        "latest": {name: latest.get(name) for name in ("ndcg", "popularity_ndcg", "trending_ndcg")},
         "seconds": report["seconds"]["total"],
     }

@@ -4,11 +4,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from srpca_dask.kernels.compiling import kernel
+from srpca_dask.kernels.compiling import bare_kernel
 from srpca_dask.kernels.heaps import replace_worst
 from srpca_dask.kernels.neighbours import Links
+from srpca_dask.kernels.simd import aligned, padded
+from srpca_dask.kernels.tallies import (
+    Tally,
+    as_factors,
+    clear,
+    count_reached,
+    find_largest,
+    prefetch_row,
+)
 
-NEAR, RIDGE, RECENT = range(3)
+RIDGE, RECENT = range(2)
 USUAL, ALLOWED = 1, 2
 
 
@@ -18,6 +27,7 @@ class Histories(NamedTuple):
     start: np.ndarray
     items: np.ndarray
     recency: np.ndarray
+    """0 for an item that is not recent at all."""
     habit: np.ndarray
     """How strongly each is a candidate itself, if items may be listed again."""
 
@@ -46,11 +56,24 @@ class Candidates(NamedTuple):
     start: np.ndarray
     items: np.ndarray
     linked: np.ndarray
-    """The rows NEAR, RIDGE and RECENT."""
+    """The sums of the links' ridge weights: RIDGE as they are, and RECENT times the recency."""
     own: np.ndarray
     """The item's place in the histories if the user has it, and otherwise -1."""
     flags: np.ndarray
     """USUAL if it would be a candidate under any rules, and ALLOWED if these rules let it in."""
+
+
+class _Space(NamedTuple):
+    tally: Tally
+    recent: np.ndarray
+    findable: tuple[np.ndarray, np.ndarray]
+    """For each search, 1 for the items that it may find, and otherwise 0."""
+    taken: np.ndarray
+    """The number, plus 1, of the last user for whom each item was a candidate."""
+    owned: np.ndarray
+    """Each item's last place in the histories, plus 1."""
+    scores: np.ndarray
+    best: np.ndarray
 
 
 def nominate(
@@ -64,81 +87,97 @@ def nominate(
     found = Candidates(
         start=np.zeros(n_users + 1, np.int64),
         items=np.empty(room, np.int32),
-        linked=np.empty((3, room), np.float32),
+        linked=np.empty((2, room), np.float32),
         own=np.empty(room, np.int64),
         flags=np.empty(room, np.uint8),
     )
-    _nominate(links, histories, rules, searches, found)
+    most = max(search.by_links for search in searches)
+    space = _Space(
+        tally=Tally.of(n_items),
+        recent=aligned(padded(n_items)),
+        findable=(as_factors(np.ones(n_items, bool)), as_factors(rules.eligible)),
+        taken=np.zeros(n_items, np.int32),
+        owned=np.zeros(n_items, np.int64),
+        scores=np.empty(most, np.float32),
+        best=np.empty(2 * most, np.int32),
+    )
+    _nominate(links, histories, rules, searches, space, found)
     return Candidates(found.start, *(part[..., : found.start[-1]] for part in found[1:]))
 
 
-@kernel
+@bare_kernel
 def _nominate(
     links: Links,
     histories: Histories,
     rules: Rules,
     searches: tuple[Search, Search],
+    space: _Space,
     out: Candidates,
 ) -> None:
-    link_start, linked, near, ridge = links
     start, items, recency, habit = histories
-    repeats, eligible, banned_start, banned = rules
-    n_items, most = len(eligible), max(searches[0].by_links, searches[1].by_links)
-    sums, touched = np.zeros((n_items, 4), np.float32), np.empty(n_items + 1, np.uint32)
-    # Each holds a user's number plus 1, or a place plus 1, so that none has to be cleared.
-    taken, barred = np.zeros(n_items, np.int32), np.zeros(n_items, np.int32)
-    owned = np.zeros(n_items, np.int64)
-    scores, best, end = np.empty(most, np.float32), np.empty(2 * most, np.int32), 0
+    tally, recent, factors, taken, owned, scores, best = space
+    totals, allowed, end = tally.totals, factors[1], 0
     for user in range(len(start) - 1):
-        first, mark, n_touched = start[user], user + 1, np.uint64(0)
-        for k in range(first, start[user + 1]):
-            item, weight = items[k], recency[k]
-            owned[item] = k + 1
-            for at in range(link_start[item], link_start[item + 1]):
-                other = linked[at]
-                touched[n_touched] = other
-                n_touched += np.uint64(sums[other, NEAR] == 0)
-                sums[other, NEAR] += near[at]
-                sums[other, RIDGE] += ridge[at]
-                sums[other, RECENT] += near[at] * weight
-        for item in banned[banned_start[user] : banned_start[user + 1]]:
-            barred[item] = mark
+        first, last = start[user], start[user + 1]
+        any_recent = False
+        for k in range(first, last):
+            soon = np.uint32(items[min(k + 1, len(items) - 1)])
+            prefetch_row(links.start, links.other, soon)
+            prefetch_row(links.start, links.ridge, soon)
+            owned[items[k]] = k + 1
+            _add_links(links, items[k], np.float32(1), totals)
+            if recency[k]:
+                _add_links(links, items[k], recency[k], recent)
+                any_recent = True
+        count = count_reached(tally, links.start, links.other, items[first:last])
+        vectors = tally.every if count < 0 else tally.touched[:count]
+        for k in range(first, first if rules.repeats else last):
+            totals[items[k]] = 0
+        banned = rules.banned[rules.banned_start[user] : rules.banned_start[user + 1]]
+        for item in banned:
+            allowed[item] = 0
 
         for turn in range(2):
-            (by_links, by_chart, charts), free = searches[turn], turn == 0
+            (by_links, by_chart, charts), findable = searches[turn], factors[turn]
             if not by_links:
                 continue
-            best[:] = -1
-            heap, held = scores[:by_links], best[:by_links]
-            heap[:] = 0
-            for other in touched[:n_touched]:
-                if sums[other, RIDGE] > heap[0] and (repeats or owned[other] <= first):
-                    allowed = eligible[other] and barred[other] != mark
-                    if free or allowed:
-                        replace_worst(heap, held, sums[other, RIDGE], np.int32(other))
-            heap[:], held = 0, best[by_links : 2 * by_links]
-            for k in range(first, start[user + 1] if repeats else first):
-                item = items[k]
-                if habit[k] > heap[0] and (free or (eligible[item] and barred[item] != mark)):
-                    replace_worst(heap, held, habit[k], item)
-
+            heap, by_habit = scores[:by_links], best[by_links : 2 * by_links]
+            find_largest(tally, findable, vectors, best[:by_links])
+            for at in range(by_links):
+                heap[at], by_habit[at] = 0, -1
+            for k in range(first, last if rules.repeats else first):
+                if habit[k] > heap[0] and findable[items[k]]:
+                    replace_worst(heap, by_habit, habit[k], items[k])
             for source in range(len(charts) + 1):
-                nominees, wanted = (charts[source - 1], by_chart) if source else (best, len(best))
+                nominees = charts[source - 1] if source else best[: 2 * by_links]
+                wanted = by_chart if source else len(nominees)
                 for item in nominees:
-                    if item < 0 or (owned[item] > first and not repeats):
+                    if (
+                        item < 0
+                        or not findable[item]
+                        or (owned[item] > first and not rules.repeats)
+                    ):
                         continue
-                    allowed = eligible[item] and barred[item] != mark
-                    if not (free or allowed):
-                        continue
-                    if taken[item] != mark:
-                        taken[item], out.items[end] = mark, item
-                        for lane in range(3):
-                            out.linked[lane, end] = sums[item, lane]
+                    if taken[item] != user + 1:
+                        taken[item], out.items[end] = user + 1, item
+                        out.linked[RIDGE, end], out.linked[RECENT, end] = totals[item], recent[item]
                         out.own[end] = owned[item] - 1 if owned[item] > first else -1
-                        out.flags[end] = USUAL * free + ALLOWED * allowed
+                        out.flags[end] = USUAL * (turn == 0) + ALLOWED * (allowed[item] > 0)
                         end += 1
-                    if not (wanted := wanted - 1):
+                    wanted -= 1
+                    if not wanted:
                         break
+
         out.start[user + 1] = end
-        for other in touched[:n_touched]:
-            sums[other, NEAR] = sums[other, RIDGE] = sums[other, RECENT] = 0
+        clear(totals, vectors)
+        if any_recent:
+            clear(recent, vectors)
+        for item in banned:
+            allowed[item] = rules.eligible[item]
+
+
+@bare_kernel
+def _add_links(links: Links, item: np.int32, weight: np.float32, totals: np.ndarray) -> None:
+    start, other, _, ridge = links
+    for at in range(start[item], start[item + 1]):
+        totals[other[at]] += weight * ridge[at]

@@ -17,7 +17,19 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
     Tasks must call kernels through plain functions: a pickled kernel loses its disk cache.
     """
-    options: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
+    return _compiled(function, {})
+
+
+def bare_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """As ``kernel``, for a function that makes no array, so that it need count no references.
+
+    Each count is an atomic write to memory that the threads share, at every call and every slice.
+    """
+    return _compiled(function, {"_nrt": False})
+
+
+def _compiled(function: Callable[..., Any], more: dict[str, Any]) -> Callable[..., Any]:
+    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", **more}
     if (folder := cache_folder()) is None:
         return numba.njit(**options)(function)
     # Numba reads this setting as it decorates, and other libraries' kernels must not see ours.

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from srpca_dask.kernels.compiling import kernel
+from srpca_dask.kernels.compiling import bare_kernel
 
 
-@kernel
+@bare_kernel
 def replace_worst(scores: np.ndarray, items: np.ndarray, score: np.float32, item: np.int32) -> None:
     """Put an item in the place of the worst, whose score ``scores[0]`` it must beat."""
     at, size = 0, len(scores)

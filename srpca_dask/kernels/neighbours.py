@@ -7,11 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from srpca_dask.kernels.compiling import kernel
-from srpca_dask.kernels.heaps import replace_worst
+from srpca_dask.kernels.compiling import bare_kernel
+from srpca_dask.kernels.tallies import Tally, clear, count_reached, find_largest, prefetch_row
 
 # Two short sweeps beat the exact solution on held-out hits, and cost a fraction of it.
 SWEEPS, STEP = 2, 0.6
+MOST_FANS = 1500
+"""An item with more users is judged by this many, evenly spaced."""
 
 
 class Audience(NamedTuple):
@@ -33,42 +35,44 @@ class Links(NamedTuple):
     ridge: np.ndarray
 
 
-@kernel
+@bare_kernel
 def find_nearest(
     audience: Audience,
     own: np.ndarray,
     damping: np.ndarray,
+    diagonal: np.ndarray,
+    tally: Tally,
     nearest: np.ndarray,
     shared: np.ndarray,
 ) -> None:
     """For each of ``own``, find the items with the most shared weight times damping.
 
-    ``nearest`` comes in as -1, and ``shared`` as zeros. They leave as those items and weights.
+    Those items go to ``nearest``, with -1 where they run out, and their weights to ``shared``.
+    ``diagonal`` is each item's own weight.
     """
     user_start, items, item_start, users, weights = audience
-    total = np.zeros(len(damping), np.float32)
-    touched = np.empty(len(damping) + 1, np.uint32)
+    totals = tally.totals
     for row in range(len(own)):
-        item, n_touched = own[row], np.uint64(0)
-        for user in users[item_start[item] : item_start[item + 1]]:
+        begin, end = np.int64(item_start[own[row]]), np.int64(item_start[own[row] + 1])
+        fans = users[begin:end]
+        size = min(len(fans), MOST_FANS)
+        for at in range(size):
+            prefetch_row(user_start, items, fans[min(at + 1, size - 1) * len(fans) // size])
+            user = fans[at * len(fans) // size]
             weight = weights[user]
-            for other in items[user_start[user] : user_start[user + 1]]:
-                touched[n_touched] = other
-                n_touched += np.uint64(total[other] == 0)
-                total[other] += weight
-        total[item] = 0
-        best, held = shared[row], nearest[row]
-        for other in touched[:n_touched]:
-            score = total[other] * damping[other]
-            if score > best[0]:
-                replace_worst(best, held, score, np.int32(other))
-        for at in range(len(held)):
-            best[at] = total[held[at]] if held[at] >= 0 else 0
-        for other in touched[:n_touched]:
-            total[other] = 0
+            for k in range(user_start[user], user_start[user + 1]):
+                totals[items[k]] += weight
+        all_fans = diagonal[own[row]] / totals[own[row]]
+        totals[own[row]] = 0
+        count = count_reached(tally, user_start, items, fans)
+        vectors = tally.every if count < 0 else tally.touched[:count]
+        find_largest(tally, damping, vectors, nearest[row])
+        for at in range(nearest.shape[1]):
+            shared[row, at] = totals[nearest[row, at]] * all_fans
+        clear(totals, vectors)
 
 
-@kernel
+@bare_kernel
 def regress(
     audience: Audience,
     start: np.ndarray,
@@ -76,27 +80,30 @@ def regress(
     shared: np.ndarray,
     diagonal: np.ndarray,
     penalty: np.ndarray,
+    fit: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """Regress items on their sources by coordinate descent. ``out`` comes in as zeros.
+    """Regress items on their sources by coordinate descent. ``fit`` and ``out`` start as zeros.
 
     The sources of the k-th item are ``sources[start[k]:start[k + 1]]``, and ``shared`` is the
-    weight that each shares with it. ``diagonal`` is each item's own weight.
+    weight that each shares with it. ``diagonal`` is each item's own weight. ``fit`` is room for
+    each user's fitted value times their weight.
     """
     _, _, item_start, users, weights = audience
-    fit = np.zeros(len(weights), np.float32)  # each user's fitted value, times their weight
     for target in range(len(start) - 1):
-        visits = 0
+        visits = np.int64(0)
         for _ in range(SWEEPS):
             for k in range(start[target], start[target + 1]):
+                prefetch_row(item_start, users, sources[min(k + 1, len(sources) - 1)])
                 source = sources[k]
-                fans = users[item_start[source] : item_start[source + 1]]
-                slope = shared[k] - _total(fit, fans) - penalty[source] * out[k]
+                begin, end = item_start[source], item_start[source + 1]
+                slope = shared[k] - _total(fit, users, begin, end) - penalty[source] * out[k]
                 step = np.float32(STEP * slope / (diagonal[source] + penalty[source]))
                 out[k] += step
-                for user in fans:
+                for at in range(begin, end):
+                    user = users[at]
                     fit[user] += step * weights[user]
-                visits += len(fans)
+                visits += np.int64(end - begin)
         if 8 * visits > len(fit):
             fit[:] = 0
             continue
@@ -105,14 +112,15 @@ def regress(
                 fit[user] = 0
 
 
-@kernel
-def _total(values: np.ndarray, places: np.ndarray) -> np.float32:
+@bare_kernel
+def _total(values: np.ndarray, places: np.ndarray, begin: np.uint64, end: np.uint64) -> np.float32:
     """Add up in four strands, so that no addition waits for the one before."""
     a = b = c = d = np.float32(0)
-    whole = len(places) // 4 * 4
-    for k in range(0, whole, 4):
-        a, b = a + values[places[k]], b + values[places[k + 1]]
-        c, d = c + values[places[k + 2]], d + values[places[k + 3]]
-    for k in range(whole, len(places)):
+    one, two, three, four = np.uint64(1), np.uint64(2), np.uint64(3), np.uint64(4)
+    while begin + four <= end:
+        a, b = a + values[places[begin]], b + values[places[begin + one]]
+        c, d = c + values[places[begin + two]], d + values[places[begin + three]]
+        begin += four
+    for k in range(begin, end):
         a += values[places[k]]
     return a + b + c + d

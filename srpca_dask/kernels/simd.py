@@ -123,12 +123,22 @@ def larger(typing: Any, left: Any, right: Any) -> Any:
 
 
 @intrinsic
-def any_above(typing: Any, left: Any, right: Any) -> Any:
+def lanes_above(typing: Any, left: Any, right: Any) -> Any:
+    """Bit k of the result says whether lane k is larger on the left."""
+
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         bits = builder.bitcast(builder.fcmp_ordered(">", *args), ir.IntType(LANES))
-        return builder.icmp_unsigned("!=", bits, bits.type(0))
+        return builder.zext(bits, ir.IntType(64))
 
-    return types.boolean(vector, vector), build
+    return types.int64(vector, vector), build
+
+
+@intrinsic
+def lowest_bit(typing: Any, bits: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.cttz(args[0], ir.IntType(1)(0))
+
+    return types.int64(types.int64), build
 
 
 def padded(width: int) -> int:

@@ -16,7 +16,7 @@ from srpca_dask.kernels.heaps import replace_worst
 from srpca_dask.kernels.simd import (
     LANES,
     aligned,
-    any_above,
+    lanes_above,
     larger,
     load,
     padded,
@@ -141,7 +141,7 @@ def _scan(
                 s2 = s2 + splat(query[a + 2]) * load(panels, at + 2 * LANES)
                 s3 = s3 + splat(query[a + 3]) * load(panels, at + 3 * LANES)
             reach = larger(s0 + s1 + s2 + s3, splat(floors[user]) * load(popularity, group * LANES))
-            if not any_above(reach, splat(heap[0])):
+            if not lanes_above(reach, splat(heap[0])):
                 continue
             store(lanes, 0, reach)
             for lane in range(min(LANES, len(rows) - group * LANES)):

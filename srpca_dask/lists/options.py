@@ -88,7 +88,7 @@ def make_picker(model: Model, options: ListOptions, chart: np.ndarray | None = N
     if (explain := checks.flag("explain", options.explain)) and by != "score":
         raise ValueError(f"by={by!r} owes nothing to any one item. Leave out by= or explain=True.")
     eligible, fitted = _eligible(model, options), model.fitted.without_users()
-    room = max(1, np.count_nonzero(eligible))
+    room = max(1, int(eligible.sum()))
     n = min(checks.whole("n", options.n, 1), room)
     like = None if options.like is None else np.array(checks.number("like", options.like))
     wishes = Wishes(

@@ -17,8 +17,8 @@ from srpca_dask.methods.lists.features import sum_by_user
 from srpca_dask.ratings import selection
 from srpca_dask.ratings.matrix import Matrix, persisted
 
-PANEL_RATINGS = 2**23
-_RATINGS_PER_ITEM = 32
+PANEL_RATINGS = 8_000_000
+_RATINGS_PER_ITEM, _MOST_RATINGS = 100, 2**26
 _FEWEST = 8  # rarer items get no more than these, or those that one user has would fill the panel
 _LEVELS = 64  # of rarity, two to a doubling
 
@@ -33,7 +33,8 @@ class Panel(NamedTuple):
 
 
 def draw_panel(ratings: Matrix, fitted: Fitted, seed: int) -> Panel:
-    size = max(PANEL_RATINGS, _RATINGS_PER_ITEM * np.count_nonzero(fitted.items.counts))
+    n_items = int(np.count_nonzero(fitted.items.counts))
+    size = max(PANEL_RATINGS, min(_RATINGS_PER_ITEM * n_items, _MOST_RATINGS))
     if ratings.n_ratings <= size:
         whole = persisted(ratings)
         return Panel(whole, np.ones(ratings.n_users), whole, 1.0)
@@ -57,4 +58,4 @@ def _chances(sizes: np.ndarray, least: float, wanted: int) -> np.ndarray:
     """Return each level's chance: in inverse proportion to its count, and at least ``least``."""
     counts = 2.0 ** (np.arange(_LEVELS) / 2)
     tried = np.clip(2.0 ** np.arange(-20, 32, 1 / 32)[:, None] / counts, least, 1)
-    return tried[max(np.searchsorted(tried @ sizes, wanted) - 1, 0)]
+    return tried[max(int(np.searchsorted(tried @ sizes, wanted)) - 1, 0)]

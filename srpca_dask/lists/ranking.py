@@ -14,7 +14,7 @@ from srpca_dask.lists.options import Bans, Exclusions, ListOptions, make_picker
 from srpca_dask.lists.serving import Party, history_of
 from srpca_dask.methods.lists.picking import Picker
 from srpca_dask.methods.lists.timeline import find_trends, read_clock
-from srpca_dask.model.model import Catalogue, Model
+from srpca_dask.model.model import Catalogue, Cohort, Model
 from srpca_dask.ratings import Ratings
 from srpca_dask.ratings.blocks import columns_of, keep, move_rows
 from srpca_dask.ratings.matrix import single_events
@@ -92,7 +92,7 @@ def _score(
     some = np.flatnonzero(np.diff(liked.indptr))
     wanted = np.diff(liked.indptr)[some]  # items that the model cannot list count too
     keys = _keys(move_rows(liked[:, some], job.test_rows, n_items))
-    party = Party(party.cohort._make(part[some] for part in party.cohort), party.banned[:, some])
+    party = Party(Cohort(*(part[some] for part in party.cohort)), party.banned[:, some])
     users = party.meet(job.catalogue, history[:, some], None if times is None else times[:, some])
 
     gains = 1 / np.log2(np.arange(min(job.n, max(n_items, test.shape[0]))) + 2)

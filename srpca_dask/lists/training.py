@@ -19,9 +19,9 @@ from srpca_dask.kernels.neighbours import Links
 from srpca_dask.lists import trial
 from srpca_dask.lists.panel import Panel, draw_panel
 from srpca_dask.methods.lists.links import Crowd, find_links
-from srpca_dask.methods.lists.signals import Signals, Weights, describe_reliance
+from srpca_dask.methods.lists.signals import Signals, Weights, Wide, describe_reliance
 from srpca_dask.methods.lists.timeline import find_trends, read_clock
-from srpca_dask.methods.lists.wide import fit_wide
+from srpca_dask.methods.lists.wide import affordable_rank, fit_wide
 from srpca_dask.methods.settings import Settings
 from srpca_dask.model.blend_arrays import Arrays, blend_from, part_arrays
 from srpca_dask.model.fitting import Fit, fit_values
@@ -41,7 +41,7 @@ _STEPS = [
     "low rank",
     "trends",
 ]
-_TRIAL_ITERATIONS = 15
+_TRIAL_ITERATIONS = 10
 _QUICK = "so the model has lists='quick'"
 
 
@@ -125,7 +125,7 @@ class _Training:
         self._begin("trial neighbours")
         links = _links(before, np.ones(before.n_users))
         self._begin("trial low rank")
-        wide = fit_wide(before.array, before.block_counts, self._seed)
+        wide = self._wide(before)
         self._begin("blend")
         signals = Signals(fitted.items.counts * weight, links, wide)
         times = single_events(before)[1] if split.kind == "next" else None
@@ -139,8 +139,11 @@ class _Training:
 
     def _low_rank(self) -> None:
         self._begin("low rank")
-        panel = self._panel.ratings
-        self._arrays |= part_arrays(fit_wide(panel.array, panel.block_counts, self._seed))
+        self._arrays |= part_arrays(self._wide(self._panel.ratings))
+
+    def _wide(self, ratings: Matrix) -> Wide:
+        rank = affordable_rank(ratings.n_items, self._panel.ratings.n_ratings)
+        return fit_wide(ratings.array, ratings.block_counts, rank, self._seed)
 
     def _trends(self) -> None:
         if self._attrs["kind"] != "next":

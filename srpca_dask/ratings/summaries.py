@@ -12,7 +12,7 @@ from scipy.sparse import csc_array
 from srpca_dask.engine.arrays import each_block
 from srpca_dask.engine.scheduling import compute, shared
 from srpca_dask.ratings.blocks import columns_of, pair_hashes
-from srpca_dask.ratings.ids import hashes, scramble
+from srpca_dask.ratings.ids import hashes, positions, scramble
 from srpca_dask.ratings.matrix import Matrix, single_events
 
 _FAN_IN = 8
@@ -64,6 +64,27 @@ def has_spread_of_times(ratings: Matrix) -> bool:
     return low < high
 
 
+def is_later(train: Matrix, test: Matrix) -> bool:
+    """Tell whether most held-out ratings are no older than their user's last in ``train``."""
+    assert train.times is not None and test.times is not None
+    latest = np.concatenate(over_blocks(train.times, _latest_by_user))
+    latest = np.r_[latest, -np.inf][positions(train.users, test.users)]
+    tasks = (
+        dask.delayed(_older)(block, shared(latest[held])) for block, held in each_block(test.times)
+    )
+    return sum(compute(*tasks)) < test.n_ratings / 2
+
+
+def _latest_by_user(times: csc_array) -> np.ndarray:
+    latest = np.full(times.shape[1], -np.inf)
+    np.fmax.at(latest, columns_of(times), times.data)
+    return latest
+
+
+def _older(times: csc_array, latest: np.ndarray) -> int:
+    return int(np.count_nonzero(times.data < latest[columns_of(times)]))
+
+
 def grid(ratings: Matrix, bins: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Count the ratings in items x users cells, with both sorted by their counts, most first.
 
@@ -99,13 +120,14 @@ def _add(*parts: np.ndarray) -> np.ndarray:
 
 
 def span(array: da.Array) -> tuple[float, float]:
-    """Return the least and the greatest stored value, and (inf, -inf) if there is none."""
+    """Return the least and the greatest finite value, and (inf, -inf) if there is none."""
     lows, highs = zip(*over_blocks(array, _span), strict=True)
     return float(min(lows)), float(max(highs))
 
 
 def _span(block: csc_array) -> tuple[float, float]:
-    return np.fmin.reduce(block.data, initial=np.inf), np.fmax.reduce(block.data, initial=-np.inf)
+    values = block.data[np.isfinite(block.data)]
+    return values.min(initial=np.inf), values.max(initial=-np.inf)
 
 
 def histogram(array: da.Array, bins: int | None) -> pd.Series:

@@ -6,13 +6,23 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+import pandas as pd
+
 from srpca_dask.estimator import SRPCA
+from srpca_dask.lists.options import Exclusions
 from srpca_dask.methods.settings import check_settings
 from srpca_dask.ratings import Ratings, summaries
 from srpca_dask.readers import fingerprint
 from srpca_dask.refresh import validation
+from srpca_dask.refresh.report import Report
 
 _LIST_DEFAULTS = {"n": 10, "by": "score", "min_ratings": 1, "like": None}
+# A report of format 1 lacks these, and was made as if with their defaults.
+_LATER: dict[str, dict[str, Any]] = {
+    "model": {"lists": None},
+    "lists": {"exclude_pairs": None, "repeats": False, "diversity": 0.0, "explain": False},
+}
 
 
 class Input(NamedTuple):
@@ -34,10 +44,11 @@ class Input(NamedTuple):
                 )
 
 
-def digest(ratings: Ratings) -> str:
-    """Hash the ratings and titles, whatever the files' format and the order of their rows."""
+def digests(ratings: Ratings) -> dict[str, str | None]:
+    """Hash the ratings with their titles, and their times, in any format and order of rows."""
     titles = None if ratings.titles is None else ratings.titles.to_csv()
-    return _hash([summaries.digest(ratings), titles])
+    digest = _hash([summaries.digest(ratings), titles])
+    return {"digest": digest, "times_digest": summaries.times_digest(ratings)}
 
 
 def settings_of(params: dict[str, Any], listing: dict[str, Any]) -> dict[str, Any]:
@@ -45,12 +56,24 @@ def settings_of(params: dict[str, Any], listing: dict[str, Any]) -> dict[str, An
     model = SRPCA(**params).get_params()
     check_settings(**model)
     del model["progress"]
-    ids = {name: _summary(listing.get(name)) for name in ("allow", "exclude")}
+    items, pairs = Exclusions.of(listing.get("exclude"))
+    ids = {"allow": _summary(listing.get("allow")), "exclude": _summary(items)}
+    ids["exclude_pairs"] = None if pairs is None else _pairs_summary(pairs)
     return {
         "model": model,
-        "lists": _LIST_DEFAULTS | listing | ids,
+        "lists": _LIST_DEFAULTS | _LATER["lists"] | listing | ids,
         "validation": {"share": validation.SHARE, "seed": validation.SEED},
     }
+
+
+def settings_in(report: Report) -> dict[str, Any]:
+    """Return a report's settings, with the defaults of those that its release did not have."""
+    return {name: _LATER.get(name, {}) | given for name, given in report["settings"].items()}
+
+
+def _pairs_summary(pairs: pd.DataFrame) -> dict[str, Any]:
+    bits = np.unique(pd.util.hash_pandas_object(pairs.astype(str), index=False))
+    return {"n_pairs": len(bits), "digest": hashlib.sha256(bits.tobytes()).hexdigest()}
 
 
 def _summary(ids: Any) -> dict[str, Any] | None:

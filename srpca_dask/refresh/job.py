@@ -14,6 +14,7 @@ from srpca_dask.estimator import SRPCA
 from srpca_dask.ratings import Ratings
 from srpca_dask.refresh import gates, inputs, validation
 from srpca_dask.refresh import report as files
+from srpca_dask.refresh.list_gates import Verdict, check_lists
 from srpca_dask.refresh.report import Report
 from srpca_dask.stores.versions import Versions
 from srpca_dask.version import __version__
@@ -21,10 +22,14 @@ from srpca_dask.writers.tables import write_table
 
 logger = logging.getLogger(__name__)
 
+_LIKE_LISTS = ("n", "by", "min_ratings", "like", "diversity")
+"""Lists are compared from night to night if they share these settings."""
+
 
 class Policy(NamedTuple):
     max_shrink: float
     max_loss: float
+    max_list_loss: float
     keep: int
     force: bool
 
@@ -52,6 +57,7 @@ def refresh(
     """
     checks.number("max_shrink", policy.max_shrink, 0)
     checks.number("max_loss", policy.max_loss, 0)
+    checks.number("max_list_loss", policy.max_list_loss, 0)
     source.check_apart_from(versions.directory)
     run = _Run(versions, params, listing, policy, inputs.settings_of(params, listing))
     with versions.lock():
@@ -76,15 +82,20 @@ class _Run:
         before = self._report_of(current)
         with self._stage("fingerprint"):
             fingerprint = source.fingerprint()
-        if done := self._done_already(current, "fingerprint", fingerprint):
+        if done := self._done_already(current, {"fingerprint": fingerprint}):
             return done
         with self._stage("read"):
             ratings = source.read()
-            digest = inputs.digest(ratings)
-        if done := self._done_already(current, "digest", digest):
+            digests = inputs.digests(ratings)
+        if done := self._done_already(current, digests):
             return done
 
-        read = {"description": ratings.description, "fingerprint": fingerprint, "digest": digest}
+        read = {
+            "description": ratings.description,
+            "feedback": ratings.feedback,
+            "fingerprint": fingerprint,
+            **digests,
+        }
         counts = {name: getattr(ratings, name) for name in ("n_ratings", "n_users", "n_items")}
         report: Report = {
             "created": datetime.now(UTC).isoformat(timespec="seconds"),
@@ -92,7 +103,9 @@ class _Run:
             "previous": current and current.name,
             "input": read,
             "settings": self.settings,
-            "gates": {"max_shrink": self.policy.max_shrink, "max_loss": self.policy.max_loss},
+            "gates": {
+                name: it for name, it in self.policy._asdict().items() if name.startswith("max_")
+            },
             "counts": counts,
             "seconds": self.seconds,
         }
@@ -105,11 +118,16 @@ class _Run:
 
         with self._stage("validate"):
             checked = self._validate(ratings, current, before, report)
-        objections += self._check_quality(report["metrics"], before)
+        verdict = self._judge(report, before)
+        objections, report["notes"] = objections + verdict.objections, verdict.notes
         if objections and not self.policy.force:
             return Outcome("refused", objections, report)
         report["overridden"] = objections
 
+        with self._stage("latest"):
+            report["metrics"]["latest"] = validation.score_latest(
+                self.params, ratings, self.listing
+            )
         with self._stage("fit"):
             model = validation.fit(self.params, ratings, checked)
             report["fits"]["model"] = _describe(model)
@@ -128,13 +146,13 @@ class _Run:
 
     def _report_of(self, version: Path | None) -> Report | None:
         try:
-            return None if version is None else files.read_report(version)
+            return None if version is None else _read_report(version)
         except files.DamagedReportError:
             if self.policy.force:
                 return None
             raise
 
-    def _done_already(self, current: Path | None, key: str, value: str) -> Outcome | None:
+    def _done_already(self, current: Path | None, hashes: dict[str, Any]) -> Outcome | None:
         """Look for this input in the current version, and in those rolled back on the way to it."""
         if current is None or self.policy.force:
             return None
@@ -142,7 +160,9 @@ class _Run:
         for name in names[names.index(current.name) :]:
             with suppress(files.DamagedReportError):
                 report = files.read_report(current.with_name(name))
-                if report["input"][key] != value or report["settings"] != self.settings:
+                # A report of format 1 has no hash of the times, which its lists did not use.
+                same_input = all(report["input"].get(key, it) == it for key, it in hashes.items())
+                if not same_input or inputs.settings_in(report) != self.settings:
                     continue
                 same = f"The ratings and settings are those of version {name}"
                 if name != current.name:
@@ -157,37 +177,52 @@ class _Run:
         self, ratings: Ratings, current: Path | None, before: Report | None, report: Report
     ) -> SRPCA:
         """Fit the validation model, and add its fit and its metrics to the report."""
-        train, held_out = validation.split(ratings)
+        (train, held_out), params = validation.split(ratings), validation.params_for(self.params)
         cold: str | None = "there is no earlier version"
         if current is not None and before is not None:
             cold = validation.why_cold(before, self.settings, ratings.n_ratings)
             at_cold_start = before["fits"]["n_ratings_at_cold_start"]
             if not cold:
                 try:
-                    model = validation.fit_warm(self.params, train, current)
+                    model = validation.fit_warm(params, train, current)
                 except (ValueError, FileNotFoundError) as error:
                     cold = f"the warm start failed ({error})"
                 else:
-                    metrics = validation.score_ratings(model, held_out)
-                    if self._check_quality(metrics, before):
+                    report["metrics"] = self._score(model, train, held_out)
+                    if self._judge(report, before).objections:
                         cold = "the warm start scored badly"
         if cold:
             logger.info("Starting cold: %s.", cold)
-            model, at_cold_start = validation.fit(self.params, train), ratings.n_ratings
-            metrics = validation.score_ratings(model, held_out)
+            model, at_cold_start = validation.fit(params, train), ratings.n_ratings
+            report["metrics"] = self._score(model, train, held_out)
         report["fits"] = {
             "start": "cold" if cold else "warm",
             "why_cold": cold,
             "n_ratings_at_cold_start": at_cold_start,
             "validation_model": _describe(model),
         }
-        ranking = validation.score_lists(model, train, held_out, self.listing)
-        report["metrics"] = metrics | {"ranking": ranking}
         return model
 
-    def _check_quality(self, metrics: gates.Metrics, before: Report | None) -> list[str]:
-        last = None if before is None else before["metrics"]
-        return gates.check_quality(metrics, last, self.policy.max_loss)
+    def _score(self, model: SRPCA, train: Ratings, held_out: Ratings) -> gates.Metrics:
+        # A pair is held out whole, so no repeat could be a hit.
+        ranking = validation.score_lists(model, train, held_out, self.listing | {"repeats": False})
+        return validation.score_ratings(model, held_out) | {"ranking": ranking}
+
+    def _judge(self, report: Report, before: Report | None) -> Verdict:
+        """Ratings are judged by their errors, and counts by their lists."""
+        now, feedback = report["metrics"], report["input"]["feedback"]
+        if before is not None and before["input"].get("feedback", "ratings") != feedback:
+            before = None
+        if feedback == "ratings":
+            last = None if before is None else before["metrics"]
+            return Verdict(gates.check_quality(now, last, self.policy.max_loss), [])
+        if self.settings["lists"]["by"] != "score":
+            return Verdict([], ["The gates judge only lists that rank by score."])
+        if before is None or any(
+            before["settings"]["lists"][it] != self.settings["lists"][it] for it in _LIKE_LISTS
+        ):
+            return check_lists(now["ranking"], None, self.policy.max_list_loss)
+        return check_lists(now["ranking"], before["metrics"]["ranking"], self.policy.max_list_loss)
 
     @contextmanager
     def _stage(self, name: str) -> Iterator[None]:
@@ -197,5 +232,11 @@ class _Run:
         logger.info("Stage %s took %.1f s.", name, self.seconds[name])
 
 
+def _read_report(version: Path) -> Report:
+    report = files.read_report(version)
+    return report | {"settings": inputs.settings_in(report)}
+
+
 def _describe(model: SRPCA) -> dict[str, Any]:
-    return {"rank": model.rank_, "iterations": model.n_iter_, "stopped": model.stopped_}
+    fit = {"rank": model.rank_, "iterations": model.n_iter_, "stopped": model.stopped_}
+    return fit | {"lists": model.lists_}

@@ -6,6 +6,7 @@ validation model. So no model in that chain has ever seen a rating that it is sc
 
 import math
 import warnings
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -13,23 +14,35 @@ import numpy as np
 from scipy.sparse import csc_array
 
 from srpca_dask.estimator import SRPCA
+from srpca_dask.lists.ranking import NoHitError
+from srpca_dask.methods.fitted import log_counts
 from srpca_dask.ratings import Ratings, summaries
 from srpca_dask.refresh.gates import Metrics
 from srpca_dask.refresh.report import VALIDATION_MODEL, Report
 
 SHARE, SEED = 0.1, 0
 
+LATEST = 0.1
+
 _MOST_GROWTH = 0.25
+_MOST_FOR_LATEST = 20_000_000  # ratings; beyond them a sample of the users gives the figures
 
 
 def split(ratings: Ratings) -> tuple[Ratings, Ratings]:
     train, held_out = ratings.split(SHARE, SEED)
     if not train.n_ratings or not held_out.n_ratings:
+        if ratings.feedback == "counts":  # their gates pass what they cannot judge
+            return ratings, train if held_out.n_ratings else held_out
         raise ValueError(
             f"{ratings.n_ratings:,} ratings are too few to hold out {SHARE:.0%} for validation. "
             "Check that the input is complete."
         )
     return train, held_out
+
+
+def params_for(params: dict[str, Any]) -> dict[str, Any]:
+    """Return the validation model's settings. What it is scored on is a random share."""
+    return params | {"lists": "any"} if params.get("lists") == "next" else params
 
 
 def why_cold(before: Report, settings: dict[str, Any], n_ratings: int) -> str | None:
@@ -60,8 +73,10 @@ def fit_warm(params: dict[str, Any], train: Ratings, version: Path) -> SRPCA:
 
 def score_ratings(model: SRPCA, held_out: Ratings) -> Metrics:
     """Return the model's errors, beside that of always predicting the mean training rating."""
-    metrics = model.evaluate(held_out)
-    squares = sum(summaries.over_blocks(held_out.array, _squared_error, model.mean_))
+    if not held_out.n_ratings:
+        return {}
+    metrics, logged = model.evaluate(held_out), held_out.feedback == "counts"
+    squares = sum(summaries.over_blocks(held_out.array, _squared_error, model.mean_, logged))
     baseline = math.sqrt(squares / held_out.n_ratings)
     relative = metrics["rmse"] / baseline if baseline else 1.0
     return metrics | {"baseline_rmse": baseline, "relative_rmse": relative}
@@ -70,11 +85,24 @@ def score_ratings(model: SRPCA, held_out: Ratings) -> Metrics:
 def score_lists(
     model: SRPCA, train: Ratings, held_out: Ratings, options: dict[str, Any]
 ) -> Metrics | None:
-    """Return the ranking metrics, or None if no held-out rating is high enough to be a hit."""
-    if summaries.span(held_out.array)[1] < np.float32(model.mean_):
+    """Return the ranking metrics, or None if nothing that is held out is a hit."""
+    with suppress(NoHitError):
+        return model.evaluate_ranking(train, held_out, **options) if held_out.n_ratings else None
+    return None
+
+
+def score_latest(
+    params: dict[str, Any], ratings: Ratings, options: dict[str, Any]
+) -> Metrics | None:
+    """Score lists on the latest ratings. Every other model has seen some, so this one is cold."""
+    if ratings.times is not None and ratings.n_ratings > _MOST_FOR_LATEST:
+        ratings = ratings.sample(_MOST_FOR_LATEST / ratings.n_ratings, SEED, by="users").persist()
+    if not summaries.has_spread_of_times(ratings):
         return None
-    return model.evaluate_ranking(train, held_out, **options)
+    earlier, latest = ratings.split_by_time(LATEST)
+    return score_lists(fit(params, earlier), earlier, latest, options)
 
 
-def _squared_error(block: csc_array, mean: float) -> float:
-    return float(np.square(block.data.astype(float) - mean).sum())
+def _squared_error(block: csc_array, mean: float, logged: bool) -> float:
+    values = log_counts(block.data) if logged else block.data
+    return float(np.square(values.astype(float) - mean).sum())

@@ -8,7 +8,7 @@ from scipy.stats import norm
 
 from srpca_dask import SRPCA, Ratings
 from srpca_dask.loaders import make_ratings
-from srpca_dask.methods.lists import _FLOOR
+from srpca_dask.methods.lists.quick import _FLOOR
 from tests.samples import from_rows, make_frame, rechunked
 
 FRAME = make_frame()
@@ -47,9 +47,9 @@ def all_scores(model, ratings, by):
     method=st.sampled_from(["bayes", "paper"]),
     by=st.sampled_from(["score", "score", "rating", "popularity"]),
 )
-def test_blocked_lists_equal_brute_force(shape, n, width, method, by):
+def test_quick_lists_equal_brute_force(shape, n, width, method, by):
     ratings = Ratings.from_frame(make_frame(*shape, shape[0] * shape[1] // 3, seed=width))
-    model = SRPCA(method, max_iter=4).fit(ratings)
+    model = SRPCA(method, max_iter=4, lists="quick").fit(ratings)
     lists = model.recommend_all(rechunked(ratings, width), n, by=by).compute()
     scores = all_scores(model, ratings, by)
     best = -np.sort(-scores, axis=1)[:, :n]

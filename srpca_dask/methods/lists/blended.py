@@ -1,18 +1,12 @@
 """Lists by the blend: a softmax over each user's candidates of their weighted features."""
 
-from functools import partial
-
 import numpy as np
 
-from srpca_dask.kernels.candidates import ALLOWED, NEAR, RECENT, RIDGE, USUAL
+from srpca_dask.kernels.candidates import ALLOWED, USUAL
 from srpca_dask.kernels.pairs import best_places
-from srpca_dask.kernels.reasons import Slopes, heaviest
 from srpca_dask.methods.fitted import Fitted
+from srpca_dask.methods.lists.explaining import Explainer
 from srpca_dask.methods.lists.features import (
-    FLOOR,
-    GROUPS,
-    HIGH,
-    LOW,
     Describer,
     Table,
     log_chance,
@@ -41,13 +35,14 @@ class BlendRanker:
         usual = np.where(found.flags & USUAL, logits, np.float32(-np.inf))
         peak = np.repeat(sum_by_user(found.start, usual, np.maximum), table.sizes)
         total = np.repeat(sum_by_user(found.start, np.exp(usual - peak)), table.sizes)
+        chances = np.exp(usual - peak) / total
         logits += self._liking(table) - peak - np.log(total)
 
         allowed = np.where(found.flags & ALLOWED, logits, np.float32(-np.inf))
         places = best_places(found.start, allowed, self._wishes.depth)
         items = np.r_[found.items, np.int32(-1)][places]
         scores = np.exp(np.r_[logits, -np.inf][places])
-        return Shortlist(items, scores, partial(self._reasons, table, weights, places))
+        return Shortlist(items, scores, Explainer(self._describer, table, weights, chances, places))
 
     def _weights_by_user(self, table: Table) -> dict[str, np.ndarray]:
         weights, linked = self._weights, is_linked(table)
@@ -68,34 +63,3 @@ class BlendRanker:
         scale = self._fitted.scale
         asked = log_chance(table.margin + (scale.mean - like) / scale.spread, table.doubt)
         return asked if self._fitted.of_counts else asked - log_chance(table.margin, table.doubt)
-
-    def _reasons(
-        self, table: Table, weights: dict[str, np.ndarray], places: np.ndarray, picked: np.ndarray
-    ) -> np.ndarray:
-        places, describer = np.take_along_axis(places, picked, 1), self._describer
-        if not len(table.candidates.items):
-            return places
-        listed = np.where(places >= 0, table.candidates.items[places], np.int32(-1))
-
-        def slope(name: str) -> np.ndarray:
-            """How the logit moves with a personal signal, before that is scaled."""
-            if name not in table.scales:
-                return np.zeros(places.shape, np.float32)
-            value, logged = table.features[name][places], table.features[f"log {name}"][places]
-            by_log = weights[f"log {name}"][:, None] * np.exp(-logged) * (value > 0)
-            by_value = weights[name][:, None] * ((value > LOW) & (value < HIGH))
-            return (by_log + by_value) / table.scales[name][:, None]
-
-        linked = np.empty((*places.shape, 3), np.float32)
-        for lane, name in ((NEAR, "near"), (RIDGE, "ridge"), (RECENT, "recent")):
-            linked[..., lane] = slope(name)
-        vectors = describer.basis[listed] * describer.gains
-        for name, reach in describer.reach.items():
-            vectors[..., describer.columns_of(name)] *= (slope(name) * reach[listed])[..., None]
-        itself = np.zeros(places.shape, np.float32)
-        for name, values in table.features.items():
-            if name.removeprefix("log ") in GROUPS["own items"]:
-                absent = np.log(FLOOR) if name.startswith("log ") else 0
-                itself += weights[name][:, None] * (values[places] - absent)
-        slopes = Slopes(linked, vectors, itself)
-        return heaviest(describer.links, describer.basis, table.histories, listed, slopes)

@@ -9,7 +9,6 @@ from typing import NamedTuple
 import numpy as np
 
 from srpca_dask.kernels.candidates import (
-    NEAR,
     RECENT,
     RIDGE,
     USUAL,
@@ -38,7 +37,7 @@ _LOGISTIC = 1.702  # makes the logistic curve all but the normal one
 _BATCH_CANDIDATES = 2**16
 
 GROUPS = {
-    "neighbours": ("near", "ridge"),
+    "neighbours": ("ridge",),
     "low rank": ("exposure", "wide"),
     "taste": ("rating", "like"),
     "popularity": ("popularity", "popularity2"),
@@ -46,7 +45,7 @@ GROUPS = {
     "recent items": ("recent",),
     "own items": ("amount", "often", "lately", "own", "repeats"),
 }
-"""The signals, as a summary names them. The feature "log near" is of the signal "near"."""
+"""The signals, as a summary names them. The feature "log ridge" is of the signal "ridge"."""
 
 
 class Table(NamedTuple):
@@ -102,7 +101,7 @@ class Describer:
         if self._clock is not None and users.times is not None:
             habits = find_habits(users.times, self._clock, wishes.repeats)
         start, items = rated.indptr.astype(np.int64), rated.indices.astype(np.int32)
-        recency = habits.recency if habits else np.ones(rated.nnz, np.float32)
+        recency = habits.recency if habits else np.full(rated.nnz, self._clock is not None, "f4")
         histories = Histories(start, items, recency, habits.often if habits else amounts)
         rules = Rules(
             wishes.repeats,
@@ -112,7 +111,7 @@ class Describer:
         further = None if self._is_usual and not banned.nnz else self._further
         found = nominate(self.links, histories, rules, self._usual, further)
 
-        personal = {"near": found.linked[NEAR], "ridge": found.linked[RIDGE]}
+        personal = {"ridge": found.linked[RIDGE]}
         personal |= {"recent": found.linked[RECENT]} if self._clock is not None else {}
         personal |= self._low_rank(histories, found)
         features = {name: values[found.items] for name, values in self._of_items.items()}

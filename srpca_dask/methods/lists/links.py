@@ -1,4 +1,4 @@
-"""Links between items that the same users have: the signals "near" and "ridge".
+"""Links between items that the same users have: how near they are, and their ridge weights.
 
 With R the 0/1 matrix of users x items, d its row and column sums, and a weight w for each user,
 
@@ -20,6 +20,7 @@ from srpca_dask.engine.arrays import each_block
 from srpca_dask.engine.scheduling import shared
 from srpca_dask.engine.sharing import Shared
 from srpca_dask.kernels.neighbours import Audience, Links, find_nearest, regress
+from srpca_dask.kernels.tallies import Tally, as_factors
 from srpca_dask.ratings.blocks import columns_of, keep, pair_hashes
 
 NEIGHBOURS = 100
@@ -76,13 +77,17 @@ def find_links(crowd: Crowd) -> Links:
     ridge = np.empty(by_source.nnz, np.float32)
     for part, values in zip(numbers, graph.map(_regress, tasks), strict=True):
         ridge[part.data] = values
-    start, other = by_source.indptr.astype(np.uint64), by_source.indices.astype(np.uint32)
+    start, other = by_source.indptr.astype(np.uint64), _compact(by_source.indices, n_items)
     return Links(start, other, found.near[by_source.data], ridge[by_source.data])
 
 
 def no_links(n_items: int) -> Links:
     none = np.zeros(0, np.float32)
-    return Links(np.zeros(n_items + 1, np.uint64), np.zeros(0, np.uint32), none, none)
+    return Links(np.zeros(n_items + 1, np.uint64), np.zeros(0, np.uint16), none, none)
+
+
+def _compact(items: np.ndarray, n_items: int) -> np.ndarray:
+    return items.astype(np.uint16 if n_items <= 2**16 else np.uint32)
 
 
 def _thin(block: csc_array, user_hashes: np.ndarray, item_hashes: np.ndarray) -> csc_array:
@@ -104,7 +109,7 @@ def _join(blocks: Sequence[csc_array], stands_for: np.ndarray) -> _Graph:
     penalty = FLAT_PENALTY * np.sqrt(counts @ counts / total) + OWN_PENALTY * counts
     audience = Audience(
         user_start=by_user.indptr.astype(np.uint64),
-        items=by_user.indices.astype(np.int32, copy=False).view(np.uint32),
+        items=_compact(by_user.indices, by_user.shape[0]),
         item_start=by_item.indptr.astype(np.uint64),
         users=by_item.indices.astype(np.int32, copy=False).view(np.uint32),
         weights=weights,
@@ -117,7 +122,10 @@ def _nearest(graph: _Graph, own: np.ndarray) -> _Nearest:
     own = own[np.diff(graph.audience.item_start)[own] > 0]
     other = np.full((len(own), NEIGHBOURS), -1, np.int32)
     weights = np.zeros(other.shape, np.float32)
-    find_nearest(graph.audience, own, graph.damping, other, weights)
+    tally = Tally.of(len(graph.damping))
+    find_nearest(
+        graph.audience, own, as_factors(graph.damping), graph.diagonal, tally, other, weights
+    )
     sizes = np.count_nonzero(found := other >= 0, axis=1)
     other, weights = other[found], weights[found]
     near = weights * graph.damping[other] * np.repeat(graph.damping[own], sizes)
@@ -127,5 +135,6 @@ def _nearest(graph: _Graph, own: np.ndarray) -> _Nearest:
 def _regress(graph: _Graph, sources: csc_array) -> np.ndarray:
     out, start = np.zeros(sources.nnz, np.float32), sources.indptr.astype(np.int64)
     items = sources.indices.astype(np.uint32)
-    regress(graph.audience, start, items, sources.data, graph.diagonal, graph.penalty, out)
+    fit = np.zeros(len(graph.audience.weights), np.float32)
+    regress(graph.audience, start, items, sources.data, graph.diagonal, graph.penalty, fit, out)
     return out

@@ -66,6 +66,7 @@ class QuickRanker:
         listed, none = np.take_along_axis(items, places, 1), np.zeros(rated.nnz, np.float32)
         histories = Histories(rated.indptr.astype(np.int64), rated.indices.astype("i4"), none, none)
         vectors = pattern.basis[listed] * pattern.gains * np.sqrt(counts[listed] + 1)[..., None]
-        linked, itself = np.zeros((*listed.shape, 3), "f4"), np.zeros(listed.shape, "f4")
-        slopes = Slopes(linked, vectors.astype(np.float32), itself)
-        return heaviest(no_links(len(counts)), pattern.basis, histories, listed, slopes)
+        linked, itself = np.zeros((*listed.shape, 2), "f4"), np.zeros(listed.shape, "f4")
+        slopes = Slopes(linked, vectors.astype(np.float32), itself, linked)
+        lifts = np.zeros((rated.nnz, 2), np.float32)  # a quick score owes nothing to its rivals
+        return heaviest(no_links(len(counts)), pattern.basis, histories, listed, slopes, lifts)

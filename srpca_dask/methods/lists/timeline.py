@@ -35,8 +35,8 @@ class Clock(NamedTuple):
         """An event with no time is the oldest. Later ones than the clock has seen stay below 2."""
         places = np.nan_to_num(np.interp(times, self.times, self.places, left=0))
         if (later := times > self.times[-1]).any():
-            beyond = times[later] - self.times[-1]
-            places[later] += beyond / (beyond + self.times[-1] - self.times[0])
+            beyond = np.nan_to_num(times[later] - self.times[-1])
+            places[later] += 0.99 / (1 + (self.times[-1] - self.times[0]) / beyond)
         return places
 
 
@@ -112,7 +112,7 @@ def find_habits(times: csc_array, clock: Clock, own: bool) -> Habits:
     ends = np.cumsum(np.bincount(user, minlength=times.shape[1]))
     later = np.empty(len(keys), np.float32)  # how many of the user's items came after this one
     later[order] = ends[user] - np.searchsorted(keys[order], keys[order], "right")
-    recency = np.exp(-np.minimum(later / RECENT_ITEMS, 30))
+    recency = np.exp(-later / RECENT_ITEMS) * (later < 5 * RECENT_ITEMS)
     if not own:
         return Habits(recency, recency, recency)
     faded = (np.exp(-_ago(places) / span).astype(np.float32) for span in (OFTEN, LATELY))

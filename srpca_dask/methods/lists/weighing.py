@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csc_array
 
-from srpca_dask.kernels.candidates import NEAR
+from srpca_dask.kernels.candidates import RIDGE
 from srpca_dask.methods.lists.features import GROUPS, Table, sum_by_user
 from srpca_dask.methods.lists.signals import Weights
 from srpca_dask.ratings.blocks import columns_of
@@ -35,7 +35,7 @@ class Lessons(NamedTuple):
 
 
 def fixed_weights(of_counts: bool, timed: bool) -> Weights:
-    base = {"log ridge": 1.2, "log near": 0.1, "log exposure": 0.6, "log wide": 0.3}
+    base = {"log ridge": 1.3, "log exposure": 0.6, "log wide": 0.3}
     if timed:  # what comes next owes less to a user's items, and more to the times
         base = {name: weight / 2 for name, weight in base.items()} | {"log recent": 0.2}
     popularity = {"fast": 0.2, "slow": 0.3} if timed else {"popularity": 0.1}
@@ -54,7 +54,7 @@ def cold_weights(of_counts: bool, timed: bool) -> dict[str, float]:
 
 
 def is_linked(table: Table) -> np.ndarray:
-    return sum_by_user(table.candidates.start, table.candidates.linked[NEAR]) > 0
+    return sum_by_user(table.candidates.start, table.candidates.linked[RIDGE], np.maximum) > 0
 
 
 def activity_of(start: np.ndarray, standard: tuple[float, float]) -> np.ndarray:

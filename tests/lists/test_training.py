@@ -1,0 +1,272 @@
+"""Learning the blend: its hold-out, its panel, its checkpoint, and what may cut it short."""
+
+import os
+from pathlib import Path
+
+import dask
+import numpy as np
+import pandas as pd
+import pytest
+from distributed import Client, LocalCluster, WorkerPlugin
+
+from srpca_dask import SRPCA, Ratings, stores
+from srpca_dask.engine.loop import Budget
+from srpca_dask.engine.progress import Steps
+from srpca_dask.lists import panel, trial
+from srpca_dask.model.blend_arrays import part_arrays
+from tests.samples import from_rows, make_frame, make_log, rechunked
+
+FRAME = make_frame(300, 280, 12_000)
+LOG = make_log(300, 300, 14_000)
+
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+
+
+def counts_of(frame):
+    return Ratings.from_frame(frame, feedback="counts")
+
+
+def sample_by(monkeypatch, n_ratings):
+    monkeypatch.setattr(panel, "PANEL_RATINGS", n_ratings)
+    monkeypatch.setattr(panel, "_RATINGS_PER_ITEM", 1)
+
+
+def assert_same_lists(found, expected):
+    """Ties aside: items may change places only where their scores all but agree."""
+    np.testing.assert_allclose(found["score"], expected["score"], rtol=5e-3)
+    assert (found["item"].to_numpy() == expected["item"].to_numpy()).mean() > 0.98
+
+
+def test_the_kind_follows_the_ratings():
+    timed = Ratings.from_frame(make_frame())
+    today = make_frame().assign(timestamp=np.arange(3000) > 100)
+    for ratings, kind in [
+        (timed, "next"),
+        (timed.split_by_time()[0], "next"),
+        (timed.split_last()[0], "next"),
+        (timed.split()[0], "any"),
+        (Ratings.from_frame(make_frame(), timestamp=False), "any"),
+        (Ratings.from_frame(make_frame().assign(timestamp=7)), "any"),
+        (Ratings.from_frame(make_frame().assign(timestamp=np.nan)), "any"),
+        (Ratings.from_frame(today.astype(int)), "any"),
+    ]:
+        assert SRPCA(max_iter=2).fit(ratings).lists_ == kind
+    assert SRPCA("paper").fit(timed).lists_ == "quick"
+    assert SRPCA("paper", lists="any").fit(timed).lists_ == "any"
+    with pytest.raises(ValueError, match="no timestamps that differ"):
+        SRPCA(lists="next").fit(Ratings.from_frame(make_frame(), timestamp=False))
+    with pytest.raises(ValueError, match="lists='best'"):
+        SRPCA(lists="best").fit(timed)
+
+
+def test_the_blend_changes_no_prediction():
+    ratings, pairs = Ratings.from_frame(FRAME), (FRAME["user"], FRAME["item"])
+    one, other = (SRPCA(lists=it).fit(ratings).predict(*pairs) for it in (None, "quick"))
+    np.testing.assert_array_equal(one, other)
+
+
+def trial_of(ratings, monkeypatch):
+    """Fit, and return the hold-out and every array that the blend's signals were made from."""
+    seen = []
+
+    def spy(split, fitted, signals, seed, real=trial.learn_blend):
+        parts = signals.links, signals.wide, signals.clock, signals.trends
+        arrays = {name: it for part in parts for name, it in part_arrays(part).items()}
+        arrays |= {"users": fitted.users.posterior, "items": fitted.items.posterior}
+        arrays |= {"counts": signals.counts, "pattern": fitted.pattern.basis}
+        seen.append((split, arrays | {"histories": split.before.to_frame(timestamps=True)}))
+        return real(split, fitted, signals, seed)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(trial, "learn_blend", spy)
+        model = SRPCA().fit(rechunked(ratings, 100))
+    return *seen[0], model
+
+
+@pytest.mark.parametrize("sampled", [False, True], ids=["whole", "sampled"])
+@pytest.mark.parametrize("kind", ["any", "next"])
+def test_nothing_held_out_reaches_a_signal_that_is_scored_on_it(kind, sampled, monkeypatch):
+    if sampled:
+        sample_by(monkeypatch, 8000)
+    if kind == "any":
+        frame, read = FRAME.drop(columns="timestamp"), Ratings.from_frame
+        split, arrays, model = trial_of(read(frame), monkeypatch)
+        held = frame.set_index(["user", "item"]).index.isin(
+            split.held.to_frame().set_index(["user", "item"]).index
+        )
+        changed = frame.assign(rating=frame["rating"].mask(held, 6 - frame["rating"]))
+        changed = changed if sampled else changed[~held | (frame.index % 2 == 0)]
+    else:
+        split, arrays, model = trial_of(counts_of(LOG), monkeypatch)
+        held, read = LOG["timestamp"] > arrays["histories"]["timestamp"].max(), counts_of
+        changed = LOG.assign(quantity=LOG["quantity"] + 5 * held)
+        if not sampled:  # the share that is drawn follows the number of pairs
+            changed["item"] = LOG["item"].mask(held, 1000 + LOG["item"] % 7)
+    _, same, other = trial_of(read(changed), monkeypatch)
+
+    assert split.kind == kind and held.sum() > 300
+    assert ("trends.fast" in arrays) == (kind == "next")
+    for name, values in arrays.items():
+        np.testing.assert_array_equal(same[name], values, name)
+    assert not np.array_equal(model.item_factors_, other.item_factors_)
+
+
+@pytest.mark.parametrize("sampled", [False, True], ids=["whole", "sampled"])
+def test_lists_ignore_chunking_threads_and_row_order(sampled, monkeypatch):
+    if sampled:
+        sample_by(monkeypatch, 6000)
+    ratings = counts_of(LOG)
+    expected = SRPCA().fit(ratings).recommend(ratings, repeats=True)
+    for other, threads in [(rechunked(ratings, 37), 5), (counts_of(LOG[::-1]), 1)]:
+        with dask.config.set(num_workers=threads):
+            assert_same_lists(SRPCA().fit(other).recommend(other, repeats=True), expected)
+
+
+def test_two_workers_give_the_lists_of_threads(client):
+    with dask.config.set(scheduler="threads"):
+        ratings = counts_of(LOG)
+        expected = SRPCA().fit(ratings).recommend(ratings, explain=True)
+    assert_same_lists(SRPCA().fit(ratings).recommend_all(ratings, explain=True).compute(), expected)
+
+
+class DieOnce(WorkerPlugin):
+    """Kills the first worker that starts a task whose name is that of a file in a folder."""
+
+    def __init__(self, folder):
+        self.folder = Path(folder)
+
+    def transition(self, key, start, finish, **details):
+        name = (key[0] if isinstance(key, tuple) else key).split("-")[0].strip("_")
+        if finish == "executing" and (self.folder / name).exists():
+            try:
+                (self.folder / name).unlink()
+            except FileNotFoundError:
+                return
+            os._exit(1)
+
+
+@pytest.mark.slow
+def test_a_worker_killed_in_each_pass_changes_nothing(tmp_path, monkeypatch):
+    sample_by(monkeypatch, 8000)
+    counts_of(LOG).to_zarr(tmp_path / "log.zarr")
+    ratings = Ratings.from_zarr(tmp_path / "log.zarr")
+    expected = SRPCA().fit(ratings).recommend(ratings)
+    victims = {
+        "trial fit": ["rarest", "restrict_block", "sweep"],
+        "blend": ["block_lessons"],
+        "neighbours": ["thin", "join", "nearest", "regress"],
+        "low rank": ["multiply"],
+        "trends": ["draw", "trends", "lists"],
+    }
+    (armed := tmp_path / "armed").mkdir()
+
+    def arm(self, step):
+        assert not list(armed.iterdir())
+        for name in victims.pop(step, []):
+            (armed / name).touch()
+
+    monkeypatch.setattr(Steps, "begin", arm)
+    loopback = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0"}
+    with (
+        dask.config.set({"distributed.scheduler.allowed-failures": 20}),
+        LocalCluster(n_workers=2, threads_per_worker=1, **loopback) as cluster,
+        Client(cluster) as client,
+    ):
+        client.register_plugin(DieOnce(armed))
+        found = SRPCA().fit(ratings).recommend_all(ratings).compute()
+    assert not victims and not list(armed.iterdir())
+    assert_same_lists(found, expected)
+
+
+def test_the_panel_is_bounded_unbiased_and_keeps_rare_items(monkeypatch):
+    sample_by(monkeypatch, 30_000)
+    rare = pd.DataFrame({"user": range(300), "item": np.arange(300) // 5})
+    ratings = counts_of(pd.concat([make_log(6000, 90, 120_000)[["user", "item"]], rare]))
+    drawn = panel.draw_panel(
+        ratings, SRPCA(lists="quick", max_iter=1).fit(ratings)._model.fitted, 0
+    )
+    assert drawn.ratings.n_ratings == pytest.approx(30_000, rel=0.1)
+    assert (drawn.ratings.item_counts()[:60] == 5).all()
+    assert drawn.weights @ drawn.ratings.user_counts() == pytest.approx(ratings.n_ratings, rel=0.1)
+    assert drawn.core.n_ratings * drawn.core_weight == pytest.approx(ratings.n_ratings, rel=0.1)
+
+
+def test_ctrl_c_leaves_quick_lists_and_the_checkpoint_has_the_steps_done(tmp_path, monkeypatch):
+    ratings, path, begun = counts_of(LOG), tmp_path / "progress.zarr", []
+    unbroken, quick = (SRPCA(lists=it).fit(ratings).recommend(ratings) for it in (None, "quick"))
+
+    def begin(self, step):
+        begun.append(step)
+        if begun.count("low rank") == 1 and step == "low rank":
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(Steps, "begin", begin)
+    with pytest.warns(UserWarning, match="Interrupted before .* lists='quick'"):
+        model = SRPCA().fit(ratings, checkpoint=path)
+    assert (model.stopped_, model.lists_) == ("interrupted", "quick")
+    pd.testing.assert_frame_equal(model.recommend(ratings), quick)
+
+    pd.testing.assert_frame_equal(model.fit(ratings, checkpoint=path).recommend(ratings), unbroken)
+    assert begun[6:] == ["low rank", "trends"]
+    moved = counts_of(LOG.assign(timestamp=-LOG["timestamp"]))
+    model.fit(moved, checkpoint=path)
+    assert begun[8] == "trial fit"
+
+
+def test_max_time_during_the_steps_leaves_quick_lists(monkeypatch):
+    begun = []
+    monkeypatch.setattr(Steps, "begin", lambda self, step: begun.append(step))
+    monkeypatch.setattr(Budget, "is_spent", lambda self: bool(self.max_time and "blend" in begun))
+    with pytest.warns(UserWarning, match="max_time ran out .* lists='quick'"):
+        model = SRPCA(max_time=60).fit(counts_of(LOG))
+    assert (model.stopped_, model.lists_, begun[-1]) == ("max_time", "quick", "blend")
+
+
+def test_steps_and_signals_are_shown(capsys):
+    model = SRPCA(progress=True).fit(counts_of(LOG))
+    assert "7/7 steps" in capsys.readouterr().err
+    assert all(words in model._repr_html_() for words in ("They rely on", "own items", "Counts"))
+
+
+def test_a_model_whose_links_point_outside_it_is_refused(tmp_path):
+    SRPCA().fit(counts_of(LOG)).save(tmp_path / "model.zarr")
+    attrs, arrays = stores.read_arrays(tmp_path / "model.zarr", "model")
+    stores.write_arrays(
+        tmp_path / "model.zarr",
+        "model",
+        attrs,
+        arrays | {"links.other": arrays["links.other"] + 300},
+    )
+    with pytest.raises(ValueError, match="do not fit together"):
+        SRPCA.load(tmp_path / "model.zarr")
+
+
+@pytest.mark.parametrize("times", [None, [5] * 5, [1, 2, 3, 4, 5], [1, np.nan, 3, np.inf, 2]])
+@pytest.mark.parametrize("feedback", ["ratings", "counts"])
+def test_five_rows_give_sensible_lists(feedback, times):
+    frame = pd.DataFrame({"user": list("aabcd"), "item": ["tea", "milk", "tea", "nails", "nails"]})
+    frame = frame.assign(rating=4, **({"timestamp": times} if times else {}))
+    ratings = Ratings.from_frame(frame, feedback=feedback)
+    lists = SRPCA().fit(ratings).recommend(ratings, explain=True)
+    own = lists[lists["user"] == "b"]
+    assert own["item"].tolist() == ["milk", "nails"] and own["because"].iloc[0] == "tea"
+    assert np.isfinite(lists["score"]).all() and len(lists) == 7
+
+
+def test_one_user_and_users_with_one_item_each():
+    alone = counts_of(pd.DataFrame({"user": 1, "item": list("abbccc"), "timestamp": range(6)}))
+    model = SRPCA().fit(alone)
+    assert model.recommend(alone).empty
+    assert model.recommend(alone, repeats=True)["item"].tolist() == list("cba")
+    singles = from_rows([(user, item, 3) for user, item in enumerate("aaaabbbccd")])
+    assert SRPCA().fit(singles).recommend(singles, 9)["item"].tolist() == list("abc")
+
+
+def test_what_is_trending_is_learned():
+    rng = np.random.default_rng(0)
+    time = np.sort(rng.random(20_000))
+    news = pd.DataFrame({"user": rng.integers(2000, size=20_000), "timestamp": time})
+    news["item"] = (200 * time - rng.exponential(30, 20_000)).clip(0).astype(int)
+    train, test = counts_of(news).split_by_time(0.03)
+    scores = SRPCA().fit(train).evaluate_ranking(train, test)
+    assert scores["ndcg"] > 0.9 * scores["trending_ndcg"] > 3 * scores["popularity_ndcg"]

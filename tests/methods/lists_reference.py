@@ -1,0 +1,99 @@
+"""The signals and the blend in plain dense NumPy, as docs/algorithm.md states them."""
+
+import numpy as np
+from scipy.special import expit, softmax
+
+
+def links(R, stands_for, neighbours):
+    """Return near and ridge as sources x targets, given a users x items matrix of 0 and 1."""
+    lengths, total = R.sum(axis=1), R.sum()
+    counts = stands_for @ R * total / (stands_for @ lengths)
+    w = stands_for / np.sqrt(lengths + 1)
+    gram = R.T @ (R * (w * total / (w @ lengths))[:, None])
+    near = gram * np.outer(*[(counts + 1) ** -0.45] * 2)
+    np.fill_diagonal(near, 0)
+    np.put_along_axis(near, np.argsort(-near, axis=1, kind="stable")[:, neighbours:], 0, axis=1)
+    penalty, ridge = 5 * np.sqrt(counts @ counts / total) + 2.5 * counts, np.zeros(near.shape)
+    for target, x in enumerate(ridge.T):
+        for source in np.tile(np.flatnonzero(near[:, target]), 2):
+            slope = gram[source, target] - gram[source] @ x - penalty[source] * x[source]
+            x[source] += 0.6 * slope / (gram[source, source] + penalty[source])
+    return near, ridge
+
+
+def trends(events, n_items):
+    """Return fast, slow and age, given a frame of item positions and timestamps."""
+    ago = 1 - events["timestamp"].rank(method="max", pct=True)
+    faded = [np.bincount(events["item"], np.exp(-ago / span), n_items) for span in (0.01, 0.1)]
+    return *faded, ago.groupby(events["item"]).max().reindex(range(n_items), fill_value=0)
+
+
+def scores(blend, fitted, ridge, own, mean, std, repeats):
+    """Return each item's score for one user, and NaN unless it is a candidate.
+
+    `own` is their events (item position, rating, timestamp), and `mean` and `std` are the
+    standardised prediction for every item.
+    """
+    signals, counts, n_items = blend.signals, fitted.items.counts, len(ridge)
+    r = np.bincount(own["item"], minlength=n_items) > 0
+    basis, wide = fitted.pattern.basis, signals.wide
+    personal = {"ridge": r @ ridge, "exposure": r @ basis @ fitted.pattern.exposure(counts).T}
+    if wide.basis.shape[1]:
+        personal["wide"] = r @ wide.basis @ wide.basis.T * wide.scale
+    popularity = np.log1p(counts) - np.average(np.log1p(counts), weights=counts)
+    like = np.log(expit(1.702 * mean / std))
+    plain = {
+        "popularity": popularity,
+        "popularity2": popularity**2 / 4,
+        "rating": mean,
+        "like": like,
+    }
+    charts = [(personal["ridge"], 100), (counts, 50)]
+    if signals.trends:
+        fast, slow, age, again = signals.trends
+        later = own.groupby("item")["timestamp"].max().rank(method="min", ascending=False) - 1
+        personal["recent"] = (np.exp(-later / 10) * (later < 50)).to_numpy() @ ridge[later.index]
+        plain |= {
+            "fast": np.log(fast + 0.2),
+            "slow": np.log(slow + 0.2),
+            "age": np.log(age + 0.003),
+        }
+        charts += [(fast, 50), (slow, 50)]
+    if repeats:
+        habit = np.log1p(np.bincount(own["item"], own["rating"], n_items))
+        habits, marks = {"amount": habit}, {"own": r}
+        if signals.trends:
+            ago = 1 - signals.clock.place(own["timestamp"].to_numpy(float))
+            habits["often"] = habit = np.bincount(own["item"], np.exp(-ago / 0.3), n_items)
+            habits["lately"] = np.bincount(own["item"], np.exp(-ago / 0.05), n_items)
+            marks["repeats"] = r * np.log1p((again + 0.5) / (counts + 1.5))
+        charts.append((habit, 100))
+        if fitted.of_counts:
+            personal, plain = personal | habits, plain | marks
+
+    free, chosen = np.flatnonzero((counts > 0) & (repeats | ~r)), np.zeros(n_items, bool)
+    for heights, size in charts:
+        best = free[np.argsort(-heights[free], kind="stable")[:size]]
+        chosen[best[heights[best] > 0] if size == 100 else best] = True
+    for name, values in personal.items():
+        relative = values / max(2 * np.maximum(values[chosen], 0).mean(), 1e-5)
+        plain |= {f"log {name}": np.log(relative.clip(0) + 0.2), name: relative.clip(-1, 8)}
+    weights = blend.repeat_weights if repeats else blend.weights
+    activity = np.clip((np.log1p(r.sum()) - weights.activity[0]) / weights.activity[1], -3, 3)
+    logits = sum(
+        values * (weights.base.get(name, 0) + activity * weights.by_activity.get(name, 0))
+        for name, values in plain.items()
+    )
+    found = np.full(n_items, np.nan)
+    found[chosen] = softmax(logits[chosen])
+    return found
+
+
+def loss(weights, prior, users):
+    """The blend's objective, given each user's features x candidates, hits and activity."""
+    total = 15 / 2 * ((weights - prior) ** 2).sum()
+    for features, hits, activity in users:
+        base, more = weights.reshape(2, -1)
+        chances = softmax((base + activity * more) @ features)
+        total -= np.log(chances[hits]).sum() / np.sqrt(hits.sum())
+    return total

@@ -1,0 +1,141 @@
+"""The signals and the blend against their plain transcription."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.optimize import minimize
+from scipy.sparse import csr_array
+
+from srpca_dask import SRPCA, Ratings
+from srpca_dask.kernels.tallies import Tally, as_factors, find_largest
+from srpca_dask.methods.lists import links, wide
+from srpca_dask.methods.lists.signals import Weights
+from srpca_dask.methods.lists.timeline import find_trends, read_clock
+from srpca_dask.methods.lists.weighing import Lessons, learn_weights
+from srpca_dask.ratings.ids import hashes
+from tests.methods import lists_reference as reference
+from tests.samples import make_frame, make_log, rechunked
+
+
+def dense(found, values):
+    size = len(found.start) - 1
+    parts = getattr(found, values), found.other.astype(int), found.start.astype(int)
+    return csr_array(parts, (size, size)).toarray()
+
+
+def links_of(ratings, stands_for):
+    crowd = links.Crowd(ratings.array, stands_for, hashes(ratings.users), hashes(ratings.items))
+    return links.find_links(crowd)
+
+
+@given(st.lists(st.integers(-2, 9), min_size=1, max_size=400), st.integers(1, 40))
+def test_the_largest_totals(values, wanted):
+    tally, found = Tally.of(len(values)), np.empty(wanted, np.int32)
+    tally.totals[: len(values)] = values
+    find_largest(tally, as_factors(np.ones(len(values))), tally.every, found)
+    expected = [k for k in np.argsort(-np.array(values), kind="stable")[:wanted] if values[k] > 0]
+    assert sorted(found[found >= 0]) == sorted(expected)
+
+
+@pytest.mark.parametrize(("shape", "kept"), [((60, 40, 700), 7), ((300, 900, 1200), 100)])
+def test_links(shape, kept, monkeypatch):
+    monkeypatch.setattr(links, "NEIGHBOURS", kept)
+    ratings = rechunked(Ratings.from_frame(make_frame(*shape)), 17)
+    stands_for = np.random.default_rng(0).uniform(1, 3, ratings.n_users)
+    near, ridge = reference.links(ratings.array.compute().toarray().T > 0, stands_for, kept)
+    found = links_of(ratings, stands_for)
+    np.testing.assert_allclose(dense(found, "near"), near, rtol=1e-4)
+    np.testing.assert_allclose(dense(found, "ridge"), ridge, rtol=1e-3, atol=1e-7)
+
+
+def test_an_item_with_many_users_is_judged_by_some():
+    has = np.random.default_rng(0).random((6000, 12)) < np.linspace(0.2, 0.9, 12)
+    ratings = Ratings.from_matrix(has.astype(float), feedback="counts")
+    found = dense(links_of(ratings, np.ones(6000)), "near")
+    np.testing.assert_allclose(found, reference.links(has, np.ones(6000), 100)[0], rtol=0.15)
+
+
+def test_a_long_history_is_thinned_alike_for_any_chunking(monkeypatch):
+    monkeypatch.setattr(links, "LONGEST_HISTORY", 20)
+    frame = pd.DataFrame({"user": [0] * 200 + [1, 1], "item": [*range(200), 0, 1]})
+    ratings = Ratings.from_frame(frame)
+    one, other = (
+        dense(links_of(it, np.ones(2)), "near") for it in (ratings, rechunked(ratings, 1))
+    )
+    assert 10 < np.count_nonzero(one.any(axis=1)) < 40
+    np.testing.assert_array_equal(one, other)
+
+
+def test_the_wide_basis_spans_the_leading_singular_vectors():
+    rng = np.random.default_rng(0)
+    has = np.kron(np.eye(64), np.ones((8, 6))) * (rng.random((512, 384)) < 0.97)
+    ratings = Ratings.from_matrix(has, feedback="counts")
+    basis, scale = wide.fit_wide(ratings.array, ratings.block_counts, 64, 0)
+    h = (has.sum(axis=0) + 1) ** -0.4
+    V = np.linalg.svd(has / np.sqrt(has.sum(axis=1, keepdims=True) + 1) * h)[2][:64].T
+    np.testing.assert_allclose(basis @ basis.T * scale, (h[:, None] * V) @ (V.T / h), atol=0.01)
+
+
+def test_trends_owe_nothing_to_the_unit_of_time_or_to_a_wrong_date():
+    log = make_log().assign(item=lambda it: it["item"] - 1000)
+    first = log["timestamp"] == log["timestamp"].min()
+    for times in (log["timestamp"], (log["timestamp"] * 1000.0).mask(first, 0)):
+        ratings = Ratings.from_frame(log.assign(timestamp=times), feedback="counts")
+        found = find_trends(ratings.events.times, read_clock(ratings.events.times))
+        np.testing.assert_allclose(found[:3], reference.trends(log, 90), rtol=0.02, atol=1e-3)
+        assert found.repeats.sum() == len(log) - ratings.n_ratings
+
+
+@pytest.mark.parametrize(
+    ("frame", "lists", "repeats"),
+    [
+        (make_frame(300, 400, 15_000), "any", False),
+        (make_frame(100, 300, 8000), "next", True),
+        (make_log(200, 600, 20_000), "next", False),
+        (make_log(200, 600, 20_000), "next", True),
+        (make_log(200, 600, 20_000), "any", True),
+    ],
+    ids=["ratings", "timed ratings again", "counts", "counts again", "untimed counts again"],
+)
+def test_scores(frame, lists, repeats):
+    of_counts = "quantity" in frame
+    ratings = Ratings.from_frame(frame, feedback="counts" if of_counts else None)
+    model = SRPCA(lists=lists).fit(ratings)
+    fitted, blend = model._model.fitted, model._model.blend
+    events = ratings.to_frame(timestamps=True)
+    events["item"], ridge = (
+        ratings.items.get_indexer(events["item"]),
+        dense(blend.signals.links, "ridge"),
+    )
+    for user, found in model.recommend(ratings, ratings.users[::9], 20, repeats=repeats).groupby(
+        "user"
+    ):
+        value, std = model.predict(user, ratings.items, return_std=True)
+        u, p = model.user_factors_.loc[user].to_numpy(), model.item_factors_.to_numpy()
+        mean, std = p[:, :-1] @ u[:-1] + p[:, -1] + u[-1], std / value if of_counts else std
+        taste = mean / fitted.scale.spread, std / fitted.scale.spread
+        scores = reference.scores(
+            blend, fitted, ridge, events[events["user"] == user], *taste, repeats
+        )
+        np.testing.assert_allclose(found["score"], -np.sort(-scores)[:20], rtol=2e-3)
+        np.testing.assert_allclose(
+            found["score"], scores[ratings.items.get_indexer(found["item"])], rtol=2e-3
+        )
+
+
+def test_newton_finds_the_minimum_from_far_away():
+    rng, users = np.random.default_rng(0), []
+    lengths, sizes = rng.integers(1, 300, 200), rng.integers(5, 30, 200)
+    logs = np.log1p(lengths)
+    for size, activity in zip(sizes, (logs - logs.mean()) / logs.std(), strict=True):
+        features = rng.standard_normal((2, size)).astype(np.float32)
+        merit = [2 + activity, -1] @ features + rng.gumbel(size=size)
+        users.append((features, merit >= np.sort(merit)[-rng.integers(1, 4)], activity.clip(-3, 3)))
+    features, hits = (np.concatenate([user[k] for user in users], axis=-1) for k in (0, 1))
+    lessons = Lessons(["like", "ridge"], features, hits, sizes, lengths)
+    found = learn_weights([lessons], Weights({"like": -8.0}, {}))
+    best = minimize(reference.loss, np.zeros(4), (np.array([-8, 0, 0, 0]), users)).x
+    np.testing.assert_allclose([*found.base.values(), *found.by_activity.values()], best, atol=2e-3)
+    assert sum(found.reliance.values()) == pytest.approx(1)
