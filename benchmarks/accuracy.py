@@ -1,4 +1,4 @@
-"""Accuracy and top-10 lists on real ratings, with default settings."""
+"""The accuracy of predicted ratings on real data, with default settings."""
 
 from collections.abc import Iterator
 from functools import cache
@@ -16,13 +16,12 @@ ERRORS = [  # data set, share held out, metric, target
     ("movietweetings-100k", 0.2, "rmse", 1.535),
     ("ml-1m", 0.1, "rmse", 0.824),
 ]
-NDCG = {"ml-100k": 0.362, "ml-latest-small": 0.262, "ml-1m": 0.368}
 
 
 @cache
 def fitted(folder: Path, name: str, share: float) -> tuple[SRPCA, Ratings, Ratings]:
     train, test = map(Ratings.from_frame, held_out(load_frame(folder, name), share))
-    return SRPCA(progress=False).fit(train), train, test
+    return SRPCA(lists="quick", progress=False).fit(train), train, test
 
 
 def accuracy(options: Options) -> Iterator[Target]:
@@ -37,13 +36,3 @@ def accuracy(options: Options) -> Iterator[Target]:
         rows.append([name, f"{share:.0%}", *figures, model.n_iter_])
         yield Target(f"{metric.upper()} on {name}, {share:.0%} held out", scores[metric], bound)
     show(["Data", "Held out", "Error", "Inside the 90% interval", "Iterations"], rows)
-
-    rows = []
-    for name, bound in NDCG.items():
-        model, train, test = fitted(options.data, name, 0.2)
-        lists = model.evaluate_ranking(train, test, hit=4)
-        plain = model.evaluate_ranking(train, test, hit=4, by="rating")
-        figures = lists["ndcg"], lists["popularity_ndcg"], plain["ndcg"]
-        rows.append([name, *(f"{figure:.3f}" for figure in figures), f"{lists['coverage']:.0%}"])
-        yield Target(f"nDCG@10 on {name}", lists["ndcg"], bound, at_least=True)
-    show(["Data", "nDCG@10", "By popularity", "By predicted rating", "Items in some list"], rows)

@@ -33,7 +33,9 @@ def srpca() -> Iterator[Fit]:
     from srpca_dask import SRPCA
 
     def fit(train: Triplets, iterations: int | None) -> Predict:
-        return SRPCA(max_iter=iterations, progress=False).fit(as_ratings(train)).predict
+        return (
+            SRPCA(max_iter=iterations, lists="quick", progress=False).fit(as_ratings(train)).predict
+        )
 
     ids = np.arange(2000, dtype=np.int32)
     fit(Triplets(ids // 40, ids % 40, (ids % 7).astype(np.float32)), 2)

@@ -173,7 +173,7 @@ def _bayes(x: np.ndarray, rank: int, seed: int) -> np.ndarray:
     item, user = np.nonzero(~np.isnan(x))
     train = Ratings.from_frame(pd.DataFrame({"user": user, "item": item, "rating": x[item, user]}))
     items, users = np.indices(x.shape).reshape(2, -1)
-    model = SRPCA(random_state=seed, progress=False).fit(train)
+    model = SRPCA(random_state=seed, lists="quick", progress=False).fit(train)
     return model.predict(users, items).reshape(x.shape)
 
 

@@ -11,7 +11,6 @@ from shutil import which
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_matrix
 
 from benchmarks import contestants, workload
 from benchmarks.measuring import CORES, Options, Target, family_peak_gb, isolated, show
@@ -36,7 +35,7 @@ class Result(NamedTuple):
     peak_gb: float
 
 
-OURS = Entry("srpca-dask", "srpca", "defaults", None, (1, 2, 3))
+OURS = Entry("srpca-dask", "srpca", "defaults, quick lists", None, (1, 2, 3))
 LARGE = [
     OURS,
     Entry("libmf", "libmf", "rank 16, 20 epochs, L2 0.025, centred", 20, (3, 6, 10)),
@@ -72,17 +71,6 @@ def movielens(options: Options) -> Iterator[Target]:
         return
     results = _compare(SMALL, partial(_ml_1m, options.data), options.repeats)
     yield Target("RMSE on ML-1M", results[OURS].rmse, 0.824)
-
-
-def lists(options: Options) -> Iterator[Target]:
-    path, seconds, rows = workload.arrays(options), {}, []
-    for package, trial in (("srpca-dask", _our_lists), ("implicit", _implicit_lists)):
-        if name := _installed(package):
-            seconds[package] = np.median(isolated(trial, path, options.repeats))
-        rows.append([name or package, f"{seconds[package]:.2f}" if name else "skipped"])
-    show(["Top 10 for every user", "Seconds"], rows)
-    if "implicit" in seconds:
-        yield Target("Lists: time against implicit", seconds["srpca-dask"] / seconds["implicit"], 1)
 
 
 def _installed(package: str) -> str | None:
@@ -137,28 +125,6 @@ def _ml_1m(folder: Path) -> tuple[Triplets, Triplets]:
     parts = held_out(load_frame(folder, "ml-1m"), 0.1)
     train, test = (Triplets(*(part[name].to_numpy() for name in part)) for part in parts)
     return train, test
-
-
-def _our_lists(path: Path, repeats: int) -> list[float]:
-    from srpca_dask import SRPCA
-
-    train = contestants.as_ratings(workload.train_and_test(path)[0])
-    model = SRPCA(progress=False).fit(train)
-    model.recommend(train, train.users[:1])
-    return [_timed(lambda: model.recommend_all(train, 10).compute())[0] for _ in range(repeats)]
-
-
-def _implicit_lists(path: Path, repeats: int) -> list[float]:
-    from implicit.cpu.als import AlternatingLeastSquares
-    from threadpoolctl import threadpool_limits
-
-    user, item, _ = workload.train_and_test(path)[0]
-    seen = csr_matrix((np.ones(len(user), np.float32), (user, item)))
-    with threadpool_limits(1, user_api="blas"):
-        model = AlternatingLeastSquares(32, iterations=5, num_threads=CORES, random_state=0)
-        model.fit(seen, show_progress=False)
-        everyone = np.arange(seen.shape[0])
-        return [_timed(model.recommend, everyone, seen, 10)[0] for _ in range(repeats)]
 
 
 def _plot(curves: dict[str, list[Result]], path: Path) -> None:

@@ -5,17 +5,24 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+_COLONS = {"sep": ":", "header": None, "usecols": [0, 2, 4, 6]}
 _FILES = {
-    "ml-100k": ("u.data", {"sep": "\t", "header": None, "usecols": [0, 1, 2]}),
-    "ml-latest-small": ("ratings.csv", {"usecols": [0, 1, 2]}),
-    "ml-1m": ("ratings.dat", {"sep": ":", "header": None, "usecols": [0, 2, 4]}),
-    "movietweetings-100k": ("ratings.dat", {"sep": ":", "header": None, "usecols": [0, 2, 4]}),
+    "ml-100k": ("u.data", {"sep": "\t", "header": None}),
+    "ml-latest-small": ("ratings.csv", {}),
+    "ml-1m": ("ratings.dat", _COLONS),
+    "movietweetings-100k": ("ratings.dat", _COLONS),
+    "lastfm-2k": ("user_artists.dat", {"sep": "\t"}),
 }
+_COLUMNS = ["user", "item", "rating", "timestamp"]
 
 
-def load_frame(folder: Path, name: str) -> pd.DataFrame:
-    file, options = _FILES[name]
-    return pd.read_csv(folder / name / file, **options).set_axis(["user", "item", "rating"], axis=1)
+def load_frame(folder: Path, name: str, timed: bool = False) -> pd.DataFrame:
+    if name == "groceries":  # petrol is counted in thousands, so each purchase counts once
+        frame = pd.read_parquet(folder / name / "transactions.parquet").assign(quantity=1)
+    else:
+        file, options = _FILES[name]
+        frame = pd.read_csv(folder / name / file, **options)
+    return frame.set_axis(_COLUMNS[: frame.shape[1]], axis=1)[_COLUMNS[: 3 + timed]]
 
 
 def held_out(frame: pd.DataFrame, share: float) -> tuple[pd.DataFrame, pd.DataFrame]:

@@ -7,14 +7,16 @@ from typing import Any
 
 import click
 
-from benchmarks import accuracy, big, kernel, peers, scaling, traffic
+from benchmarks import accuracy, big, kernel, list_quality, list_speed, peers, scaling, traffic
 from benchmarks.measuring import Options, machine, show, watching_for_steal
 
 SECTIONS = {
     "accuracy": accuracy.accuracy,
     "peers": peers.fits,
     "ml-1m": peers.movielens,
-    "lists": peers.lists,
+    "lists": list_quality.list_quality,
+    "list-speed": list_speed.list_speed,
+    "shapes": list_speed.shapes,
     "growth": scaling.growth,
     "ranks": scaling.ranks,
     "workers": scaling.workers,

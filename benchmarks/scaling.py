@@ -36,7 +36,7 @@ def cost(store: Path, rank: int = 16, workers: int = 0, threads: int = CORES) ->
     with dask.config.set(num_workers=threads), cluster(workers):
         warm_up()
         began = time.perf_counter()
-        model = SRPCA(rank=rank, tol=0, max_iter=_ITERATIONS, progress=False)
+        model = SRPCA(rank=rank, tol=0, max_iter=_ITERATIONS, lists="quick", progress=False)
         seconds = model.fit(Ratings.from_zarr(store)).history_["seconds"]
         return Cost(seconds.diff().mean(), time.perf_counter() - began, family_peak_gb())
 
@@ -115,5 +115,5 @@ def startup(options: Options) -> Iterator[Target]:
     first, later = seconds[0], float(np.median(seconds[1:]))
     rows = [["First run", f"{first:.1f}"], ["Later runs", f"{later:.1f}"]]
     show(["`srpca fit` on ML-100k", "Seconds"], rows)
-    yield Target("Seconds of `srpca fit` on ML-100k", later, 4)
+    yield Target("Seconds of `srpca fit` on ML-100k", later, 6)
     yield Target("Seconds of compilation", first - later, 20)

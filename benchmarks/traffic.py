@@ -41,7 +41,7 @@ def _per_iteration(shape: Shape, workers: int) -> np.ndarray:
 
         def spent(iterations: int) -> np.ndarray:
             before = counters()
-            SRPCA(tol=0, max_iter=iterations, progress=False).fit(ratings)
+            SRPCA(tol=0, max_iter=iterations, lists="quick", progress=False).fit(ratings)
             return counters() - before
 
         spent(1)

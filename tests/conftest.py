@@ -21,7 +21,7 @@ def pytest_collection_modifyitems(items):
 
 @pytest.fixture(scope="session")
 def data_dir():
-    """The folder that holds ml-100k, ml-1m, ml-latest-small, movietweetings-100k and cmapss."""
+    """The folder of the full data sets, which docs/algorithm.md lists."""
     folder = os.environ.get("SRPCA_TEST_DATA")
     if not folder:
         pytest.skip("SRPCA_TEST_DATA does not name a folder of the full data sets")

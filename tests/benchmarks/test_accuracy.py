@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 
-from benchmarks.accuracy import ERRORS, NDCG, fitted
+from benchmarks.accuracy import ERRORS, fitted
+from benchmarks.list_quality import TASKS, our_scores, sides
 from srpca_dask import SRPCA, Ratings
 from srpca_dask.loaders import load_demo
 
@@ -35,8 +36,15 @@ def test_the_papers_method(data_dir, share, rank, target):
     assert SRPCA("paper", rank, tol=1e-3).fit(train).evaluate(test)["nmae"] <= target
 
 
-@pytest.mark.parametrize(("name", "target"), NDCG.items())
-def test_lists_and_intervals(data_dir, name, target):
+@pytest.mark.parametrize("task", TASKS, ids=str)
+def test_the_default_lists(data_dir, task):
+    assert our_scores(task, *sides(data_dir, task))["ndcg"] >= task.target
+
+
+@pytest.mark.parametrize(
+    ("name", "target"), [("ml-100k", 0.385), ("ml-latest-small", 0.298), ("ml-1m", 0.372)]
+)
+def test_quick_lists_and_intervals(data_dir, name, target):
     model, train, test = fitted(data_dir, name, 0.2)
     assert model.evaluate_ranking(train, test, hit=4)["ndcg"] >= target
     assert 0.88 <= model.evaluate(test)["interval_coverage"] <= 0.92

@@ -75,7 +75,7 @@ class Explainer(NamedTuple):
         return by_log + self._each(self.weights[name]) * ((value > LOW) & (value < HIGH))
 
     def _lifts(self, name: str, shares: np.ndarray) -> np.ndarray:
-        """Add up each own item's terms in a signal over the candidates, for each column of shares."""
+        """Add up each own item's terms in a signal over the candidates, by two sets of shares."""
         describer, found, histories = self.describer, self.table.candidates, self.table.histories
         if name in _LINKED:
             out = np.zeros((len(histories.items), shares.shape[1]), np.float32)

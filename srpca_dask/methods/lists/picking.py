@@ -63,13 +63,19 @@ class Picker:
 
 
 def _varied(shortlist: Shortlist, variety: Variety, n: int) -> np.ndarray:
-    """Maximal marginal relevance (Carbonell and Goldstein 1998), on scores scaled to 0..1."""
+    """Maximal marginal relevance (Carbonell and Goldstein 1998), on scores scaled to 0..1.
+
+    Likeness is measured from the shortlist's centre: what all its items share is the user's taste.
+    """
     real, users = shortlist.items >= 0, np.arange(len(shortlist.items))
     low = np.where(real, shortlist.scores, np.inf).min(axis=1, keepdims=True)
     above = np.subtract(shortlist.scores, low, out=np.zeros(real.shape), where=real)
-    merit = (1 - variety.diversity) * above / np.maximum(above[:, :1], 1e-300)
-    merit[~real] = -2  # below any item, and above one that is already listed
+    merit = (1 - variety.diversity) * np.sqrt(above / np.maximum(above[:, :1], 1e-300))
+    merit[~real] = -3  # below any item, and above one that is already listed
     rows, likeness = variety.directions[shortlist.items], np.zeros(real.shape, np.float32)
+    rows *= real[..., None]
+    rows -= rows.sum(axis=1, keepdims=True) / np.maximum(real.sum(axis=1), 1)[:, None, None]
+    rows /= np.maximum(np.linalg.norm(rows, axis=2, keepdims=True), 1e-6)
     places = np.empty((len(users), n), np.int64)
     for rank in range(n):
         places[:, rank] = best = (merit - variety.diversity * likeness).argmax(axis=1)
