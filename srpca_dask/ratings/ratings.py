@@ -89,16 +89,25 @@ class Ratings(Matrix):
         return cls(**vars(ingest(matrix_source(matrix, feedback), duplicates)))
 
     @classmethod
-    def from_zarr(cls, path: StorePath) -> "Ratings":
-        """Open a store that `to_zarr` wrote. Each worker reads its own blocks when it needs to."""
-        return cls(**vars(read_ratings_store(path)), description=f"The ratings store {path}.")
+    def from_zarr(
+        cls, path: StorePath, *, storage_options: dict[str, Any] | None = None
+    ) -> "Ratings":
+        """Open a store that `to_zarr` wrote. Each worker reads its own blocks when it needs to.
 
-    def to_zarr(self, path: StorePath) -> None:
-        """Save to a path or URL that every worker reaches, atomically replacing a store there."""
+        `storage_options` go to the fsspec file system, on the client and on the workers.
+        """
+        stored = read_ratings_store(path, storage_options=storage_options)
+        return cls(**vars(stored), description=f"The ratings store {path}.")
+
+    def to_zarr(self, path: StorePath, *, storage_options: dict[str, Any] | None = None) -> None:
+        """Save to a path or URL that every worker reaches, atomically replacing a store there.
+
+        `storage_options` go to the fsspec file system, on the client and on the workers.
+        """
         Scheduler().threads()
         stored = {part.name: getattr(self, part.name) for part in fields(StoredRatings)}
         with sending_data():
-            write_ratings(path, StoredRatings(**stored))
+            write_ratings(path, StoredRatings(**stored), storage_options=storage_options)
 
     def to_frame(self, *, timestamps: bool = False) -> pd.DataFrame:
         """Bring all ratings into this process as columns user, item and rating.

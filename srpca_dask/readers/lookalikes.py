@@ -7,6 +7,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from srpca_dask.ratings.ids import is_text
+from srpca_dask.readers.quoting import quoted
 
 _UNSEEN = "[\u00a0\u202f\u200b\u0300-\u036f]"
 
@@ -25,8 +26,8 @@ def warn_of_lookalikes(ids: pd.Index, role: str) -> None:
     for what, mask in suspects.items():
         if len(odd := ids[mask]):
             warnings.warn(
-                f"{len(odd):,} {role} IDs, such as {odd[0]!a}, {what}. Each is kept as it is "
-                "written; correct the file if that is not meant.",
+                f"{len(odd):,} {role} IDs, such as {quoted(odd[0], ascii)}, {what}. Each is "
+                "kept as it is written; correct the file if that is not meant.",
                 stacklevel=3,
             )
             return

@@ -1,6 +1,6 @@
 """``read_ratings``: from files to ``Ratings``."""
 
-import os
+import re
 from collections.abc import Callable
 from dataclasses import fields
 from typing import Any
@@ -8,7 +8,7 @@ from typing import Any
 from srpca_dask.ratings import Ratings
 from srpca_dask.ratings.ingest import ingest
 from srpca_dask.ratings.source import Part, Source
-from srpca_dask.readers.files.finding import Paths, find_files
+from srpca_dask.readers.files.finding import Paths, as_list, find_files
 from srpca_dask.readers.formats.detecting import format_of, open_tables
 from srpca_dask.readers.formats.matrices import market_source, npz_source
 from srpca_dask.readers.layouts.long import long_parts
@@ -16,6 +16,8 @@ from srpca_dask.readers.layouts.wide import is_wide, wide_parts
 from srpca_dask.readers.lookalikes import warn_of_lookalikes
 from srpca_dask.readers.options import Column, Options
 from srpca_dask.stores import is_store
+
+_FILE_NAME = re.compile(r"(?i)\.(parquet|[ct]sv|txt|dat|gz|bz2|xz|zst|zip)$")
 
 
 def read_ratings(
@@ -83,14 +85,12 @@ def read_ratings(
     options = Options(
         user, item, rating, timestamp, sep, decimal, header, encoding, wide, missing, feedback
     )
-    if isinstance(path, str | os.PathLike) and is_store(path):
-        _refuse_options(options, f"{path} is a store", apart_from=["feedback"])
-        if storage_options:
-            raise ValueError(f"{path} is a store. Set its storage options in fsspec's config.")
-        stored = Ratings.from_zarr(path)
+    if store := _store_among(as_list(path), storage_options):
+        _refuse_options(options, f"{store} is a store", apart_from=["feedback"])
+        stored = Ratings.from_zarr(store, storage_options=storage_options)
         if feedback not in (None, stored.feedback):
             raise ValueError(
-                f"{path} is a store of {stored.feedback}. Convert its source again with "
+                f"{store} is a store of {stored.feedback}. Convert its source again with "
                 f"feedback={feedback!r}."
             )
         return stored
@@ -98,6 +98,18 @@ def read_ratings(
     warn_of_lookalikes(ratings.users, "user")
     warn_of_lookalikes(ratings.items, "item")
     return ratings
+
+
+def _store_among(paths: list[str], storage_options: dict[str, Any] | None) -> str | None:
+    # In a long list of parts, asking about each would take longer than reading some.
+    likely = [path for path in paths if len(paths) == 1 or not _FILE_NAME.search(path)]
+    store = next((it for it in likely if is_store(it, storage_options=storage_options)), None)
+    if store and len(paths) > 1:
+        raise ValueError(
+            f"{store} is a store, which cannot be read together with other paths. Give it alone, "
+            "or give the files that it was made from."
+        )
+    return store
 
 
 def file_source(path: Paths, options: Options, storage_options: dict[str, Any] | None) -> Source:

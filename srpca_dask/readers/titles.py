@@ -9,6 +9,7 @@ from srpca_dask.ratings.ids import as_integers_if_all_are, is_text
 from srpca_dask.readers.files.finding import Paths, find_files
 from srpca_dask.readers.formats.detecting import open_tables
 from srpca_dask.readers.options import Options
+from srpca_dask.readers.quoting import quoted
 from srpca_dask.readers.tables.names import role_of, simplify
 from srpca_dask.readers.tables.table import Table
 from srpca_dask.readers.tables.values import to_ids
@@ -65,8 +66,8 @@ def _columns(table: Table) -> list[int]:
     if not named and len(others) == 2:
         return sorted(others, key=lambda at: (not names[at].endswith("id"), at))
     raise ValueError(
-        f"{table.file} has no clear columns of IDs and titles among {table.names or table.width}. "
-        "Call them 'item' and 'title'."
+        f"{table.file} has no clear columns of IDs and titles among "
+        f"{quoted(table.names[:12]) if table.names else table.width}. Call them 'item' and 'title'."
     )
 
 

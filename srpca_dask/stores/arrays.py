@@ -11,12 +11,18 @@ from srpca_dask.stores.location import Location, StorePath
 from srpca_dask.stores.manifest import ARRAY_NAME, Manifest
 from srpca_dask.stores.reading import read_current, read_entries
 from srpca_dask.stores.saving import new_generation
+from srpca_dask.stores.urls import StorageOptions
 
 KINDS = ("model", "checkpoint")
 
 
 def write_arrays(
-    path: StorePath, kind: str, attrs: Mapping[str, Any], arrays: Mapping[str, np.ndarray]
+    path: StorePath,
+    kind: str,
+    attrs: Mapping[str, Any],
+    arrays: Mapping[str, np.ndarray],
+    *,
+    storage_options: StorageOptions = None,
 ) -> None:
     """Save arrays and their attributes, atomically replacing any store of the same kind.
 
@@ -30,6 +36,8 @@ def write_arrays(
         Numbers (NaN and infinity too), text, None, and lists and dicts of them.
     arrays : mapping of str to ndarray
         Numbers or text of any shape. Names are made of letters, digits, ``_``, ``.`` and ``-``.
+    storage_options : dict, optional
+        Passed to the fsspec file system.
 
     Raises
     ------
@@ -49,11 +57,13 @@ def write_arrays(
                 "with those or '_.-', and let names differ by more than case."
             )
         stored_dtype(name, values)
-    with new_generation(Location.of(path), kind) as draft:
+    with new_generation(Location.of(path, storage_options), kind) as draft:
         draft.commit(dict(attrs), draft.write(arrays))
 
 
-def read_arrays(path: StorePath, kind: str) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+def read_arrays(
+    path: StorePath, kind: str, *, storage_options: StorageOptions = None
+) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """Load and check what `write_arrays` saved.
 
     Parameters
@@ -62,6 +72,8 @@ def read_arrays(path: StorePath, kind: str) -> tuple[dict[str, Any], dict[str, n
         A local path or an fsspec URL.
     kind : {"model", "checkpoint"}
         What the store must hold.
+    storage_options : dict, optional
+        Passed to the fsspec file system.
 
     Returns
     -------
@@ -77,7 +89,7 @@ def read_arrays(path: StorePath, kind: str) -> tuple[dict[str, Any], dict[str, n
     ValueError
         If it is not a store, or is damaged, unfinished, of another kind or of a newer format.
     """
-    location = Location.of(path)
+    location = Location.of(path, storage_options)
 
     def read(manifest: Manifest) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         return manifest.attrs, read_entries(location, manifest.generation, manifest.arrays)

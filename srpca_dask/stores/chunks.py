@@ -43,10 +43,13 @@ def stored_dtype(name: str, values: np.ndarray) -> str:
 
 def write_array(location: Location, folder: str, values: np.ndarray) -> Entry:
     """Write an array as a folder of files, and return their seals."""
-    dtype = stored_dtype(folder.rpartition("/")[2], values)
+    name = folder.rpartition("/")[2]
+    dtype = stored_dtype(name, values)
     item_bytes = _TYPICAL_TEXT_BYTES if dtype == TEXT else values.itemsize
     chunk_shape = _even_chunks(values.shape, CHUNK_BYTES // item_bytes)
-    array, files = _in_memory(dtype, values.shape, chunk_shape)
+    # xarray needs names for the axes, and takes axes of one name to be of one length.
+    axes = [f"{name}:{axis}" for axis in range(values.ndim)]
+    array, files = _in_memory(dtype, values.shape, chunk_shape, axes)
 
     def put(key: str) -> Seal:
         content = files.pop(key).to_bytes()
@@ -122,7 +125,7 @@ def _regions(shape: tuple[int, ...], chunk_shape: tuple[int, ...]) -> Iterator[t
 
 
 def _in_memory(
-    dtype: str, shape: tuple[int, ...], chunk_shape: tuple[int, ...]
+    dtype: str, shape: tuple[int, ...], chunk_shape: tuple[int, ...], axes: list[str] | None = None
 ) -> tuple["zarr.Array", dict[str, Any]]:
     # Zarr is slow to import, and many commands never open a store.
     import zarr
@@ -138,6 +141,7 @@ def _in_memory(
         serializer=VLenUTF8Codec() if dtype == TEXT else BytesCodec(endian="little"),
         compressors=[Crc32cCodec()],
         chunk_key_encoding={"name": "default", "separator": "."},
+        dimension_names=axes,
         attributes={MARK: {}},
         config={"write_empty_chunks": True},
         zarr_format=3,

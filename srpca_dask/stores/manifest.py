@@ -4,19 +4,21 @@ import hashlib
 import json
 import math
 import re
+from contextlib import suppress
 from dataclasses import asdict, dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from srpca_dask.stores import attributes
+from srpca_dask.stores.claims import STAMP
 from srpca_dask.stores.location import Location
 
 FORMAT_VERSION = 2
 METADATA = "zarr.json"
 MARK = "srpca_dask"
 """The attribute that every group and array of ours carries."""
-GENERATION = re.compile(r"(?P<kind>[a-z]+)-(?P<started>[0-9]{8}T[0-9]{6}Z)-[0-9a-f]{16}")
+GENERATION = re.compile(rf"(?P<kind>[a-z]+)-{STAMP}")
 ARRAY_NAME = re.compile(r"(?!zarr\.json$)[A-Za-z0-9][A-Za-z0-9_.-]{0,127}")
 TEXT = "string"
 NUMBERS = (
@@ -99,6 +101,16 @@ def group_metadata(mark: dict[str, Any]) -> bytes:
     return json.dumps(group, separators=(",", ":"), allow_nan=False).encode()
 
 
+def as_written(content: bytes) -> bytes:
+    """Undo ``zarr.consolidate_metadata``, which lays a group's zarr.json out anew."""
+    if b'"consolidated_metadata"' in content:
+        with suppress(ValueError, LookupError, TypeError, RecursionError):
+            group = json.loads(content)
+            if "consolidated_metadata" in group:
+                return group_metadata(group["attributes"][MARK])
+    return content
+
+
 def chunk_grid(shape: tuple[int, ...], chunk_shape: tuple[int, ...]) -> tuple[int, ...]:
     """Count the chunks along each axis."""
     return tuple(-(-length // step) for length, step in zip(shape, chunk_shape, strict=True))
@@ -112,7 +124,7 @@ def generations(location: Location) -> list[str]:
 def read_manifest(location: Location, kind: str | None = None) -> Manifest:
     """Read and check the root of a store, which must be of `kind` if that is given."""
     try:
-        content = location.read(METADATA)
+        content = as_written(location.read(METADATA))
     except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
         if generations(location):
             raise IncompleteError(

@@ -19,6 +19,7 @@ from srpca_dask.stores.location import Location, StorePath
 from srpca_dask.stores.manifest import TEXT, Manifest, damaged
 from srpca_dask.stores.reading import LazyArrays, read_current, read_entries
 from srpca_dask.stores.saving import Draft, new_generation
+from srpca_dask.stores.urls import StorageOptions
 
 _LABELS = ("users", "items", "titled_items", "titles")
 
@@ -53,7 +54,9 @@ class StoredRatings:
     """Whether these are one side of a random split."""
 
 
-def write_ratings(path: StorePath, stored: StoredRatings) -> None:
+def write_ratings(
+    path: StorePath, stored: StoredRatings, *, storage_options: StorageOptions = None
+) -> None:
     """Compute and save ratings, atomically replacing any ratings store at `path`.
 
     Parameters
@@ -63,6 +66,8 @@ def write_ratings(path: StorePath, stored: StoredRatings) -> None:
         the ratings are read from.
     stored : StoredRatings
         The ratings. Each block is written by the worker that computes it.
+    storage_options : dict, optional
+        Passed to the fsspec file system.
 
     Raises
     ------
@@ -98,7 +103,7 @@ def write_ratings(path: StorePath, stored: StoredRatings) -> None:
         "feedback": stored.feedback,
         "random_split": stored.random_split,
     }
-    with new_generation(Location.of(path), "ratings") as draft:
+    with new_generation(Location.of(path, storage_options), "ratings") as draft:
         entries = draft.write(labels)
         tasks = _writes(draft, "block", stored.array, stored.times, counts)
         if stored.events is not None:
@@ -130,13 +135,15 @@ def _slot(series: str, number: int, chunks: Sequence[Sequence[int]]) -> Slot:
     return Slot(series, number, (int(chunks[0][0]), int(chunks[1][number])))
 
 
-def read_ratings_store(path: StorePath) -> StoredRatings:
+def read_ratings_store(path: StorePath, *, storage_options: StorageOptions = None) -> StoredRatings:
     """Open a ratings store. Only the IDs and titles are read now.
 
     Parameters
     ----------
     path : str or PathLike
         A local path or an fsspec URL that every worker can read.
+    storage_options : dict, optional
+        Passed to the fsspec file system.
 
     Returns
     -------
@@ -150,7 +157,7 @@ def read_ratings_store(path: StorePath) -> StoredRatings:
     ValueError
         If it is not a store, or is damaged, unfinished, of another kind or of a newer format.
     """
-    location = Location.of(path)
+    location = Location.of(path, storage_options)
     return read_current(location, "ratings", partial(_open, location))
 
 

@@ -37,10 +37,10 @@ def read_entries(
     }
 
 
-def out_of_sight(location: Location) -> OSError:
+def out_of_sight(location: Location, what: str = "store") -> OSError:
     """Word the error of a worker that does not find the store."""
     return OSError(
-        f"A worker on {socket.gethostname()} cannot see the store at {location}. Unless it was "
+        f"A worker on {socket.gethostname()} cannot see the {what} at {location}. Unless it was "
         "deleted, put it on a file system or at a URL that the client and every worker share."
     )
 

@@ -2,19 +2,17 @@
 
 import json
 import re
-import secrets
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from datetime import UTC, datetime, timedelta
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from srpca_dask.stores.chunks import sealed_files, write_array
-from srpca_dask.stores.location import Location, sync
-from srpca_dask.stores.locks import LOCK_NAME, NoLocksError, lock_folder
+from srpca_dask.stores.claims import claiming, explaining, is_abandoned, new_stamp, sweep
+from srpca_dask.stores.location import Location
+from srpca_dask.stores.locks import LOCK_NAME
 from srpca_dask.stores.manifest import (
     GENERATION,
     MARK,
@@ -28,9 +26,6 @@ from srpca_dask.stores.manifest import (
 )
 from srpca_dask.stores.reading import out_of_sight
 
-ABANDONED_AFTER = timedelta(days=1)
-"""Without a lock, only age tells a killed save from one that is still running."""
-_STAMP = "%Y%m%dT%H%M%SZ"
 _NEXT_ROOT = "root.partial"
 _CHUNK = re.compile(r"c(\.[0-9]+)*")
 
@@ -48,7 +43,7 @@ class Draft:
         if not self.location.exists(f"{self.generation}/{METADATA}"):
             raise out_of_sight(self.location)
         entries, written = {}, []
-        with _explaining(self.location):
+        with explaining(self.location):
             for name, values in arrays.items():
                 folder = f"{self.generation}/{name}"
                 entries[name] = write_array(self.location, folder, values)
@@ -63,7 +58,7 @@ class Draft:
         if not self.location.exists(f"{self.generation}/{METADATA}"):
             raise OSError(f"The unfinished save to {self.location} was removed. Save again.")
         replaced = _current(self.location)
-        with _explaining(self.location):
+        with explaining(self.location):
             self.location.sync([f"{self.generation}/{METADATA}", self.generation, ""])
             self.location.replace(METADATA, content, scratch=f"{self.generation}/{_NEXT_ROOT}")
         # Safe even with no lock: a generation is committed once, so it is never current again.
@@ -75,49 +70,21 @@ class Draft:
 def new_generation(location: Location, kind: str) -> Iterator[Draft]:
     """Start a save. Unless the draft is committed, the store stays as it was."""
     _check_target(location, kind)  # Before so much as a lock file is put in someone's folder.
-    with ExitStack() as stack:
-        with _explaining(location):
-            alone = location.is_local and _lock(Path(location.root), stack)
+    with claiming(location) as alone:
         _check_target(location, kind)
         _remove_leftovers(location, alone)  # They may be what fills the disk.
-        name = f"{kind}-{datetime.now(UTC):{_STAMP}}-{secrets.token_hex(8)}"
+        name = f"{kind}-{new_stamp()}"
         try:
-            with _explaining(location):
+            with explaining(location):
                 location.make_folder(name)
                 location.write(f"{name}/{METADATA}", group_metadata({}))
             yield Draft(location, kind, name)
         except BaseException:
             with suppress(OSError, ValueError):
                 if _current(location) != name:  # Ctrl-C may come just after the switch.
-                    _remove(location, name)
+                    sweep(location, name, _remove)
             raise
         _remove_leftovers(location, alone)
-
-
-@contextmanager
-def _explaining(location: Location) -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        if error.errno is None:
-            raise
-        raise OSError(
-            error.errno,
-            f"Cannot save to {location}: {error.strerror}. "
-            "Check the path, its permissions and the free space.",
-        ) from error
-
-
-def _lock(folder: Path, stack: ExitStack) -> bool:
-    new = [path for path in (folder, *folder.parents) if not path.exists()]
-    folder.mkdir(parents=True, exist_ok=True)
-    for path in new:
-        sync(path.parent)
-    try:
-        stack.enter_context(lock_folder(folder, wait=True))
-    except NoLocksError:
-        return False
-    return True
 
 
 def _check_target(location: Location, kind: str) -> None:
@@ -132,7 +99,7 @@ def _check_target(location: Location, kind: str) -> None:
         except ValueError:
             if kinds:  # A newer format, which has its own message.
                 raise
-    elif kinds or not (names or location.fs.isfile(location.root)):
+    elif kinds or not (names or location.is_file()):
         return  # Nothing is there, or only a first save that never finished.
     if kinds != {kind}:
         found = f"a {min(kinds - {kind})} store" if kinds else "not an srpca-dask store"
@@ -154,9 +121,8 @@ def _remove_leftovers(location: Location, alone: bool) -> None:
     current = _current(location)
     if current is None and location.exists(METADATA):
         return  # A damaged root may yet be restored, and any generation may be the one it names.
-    cutoff = f"{datetime.now(UTC) - ABANDONED_AFTER:{_STAMP}}"
     for name in found:
-        if name != current and (alone or name.split("-")[1] < cutoff):
+        if name != current and (alone or is_abandoned(name)):
             _remove(location, name)
 
 

@@ -1,15 +1,20 @@
 """From a path, glob, folder, archive or list to the files that hold one table."""
 
+import io
 import os
 import re
+import uuid
 import zipfile
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
+from urllib.parse import urlsplit
 
-from fsspec.core import url_to_fs
+from fsspec.implementations.local import LocalFileSystem
 
 from srpca_dask.readers.files.opening import InputFile, compression_of
+from srpca_dask.readers.files.remote import open_download, size_if_ranged
+from srpca_dask.stores.urls import is_web, open_url, requesting, shown
 
 Paths = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
 RATINGS_NAMES = r"u\.data|ratings?(\.\w+)+"
@@ -37,7 +42,9 @@ def find_files(
                 others = name_some([file for file in group if file not in chosen])
                 notes.append(f" Chose {chosen[0].name}, and left out {others}.")
     if not files:
-        raise ValueError(f"{paths} is empty. Give a file that holds a table, or a folder of them.")
+        raise ValueError(
+            f"{shown(str(paths))} is empty. Give a file that holds a table, or a folder of them.",
+        )
     return files, "".join(notes)
 
 
@@ -53,32 +60,70 @@ def as_list(paths: Paths) -> list[str]:
 
 def list_stored(path: str, storage_options: dict[str, Any] | None) -> tuple[list[InputFile], bool]:
     """Return the files at a path as they are stored, and whether the path is a folder."""
+    if "://" in path:
+        fs, root = open_url(path, storage_options)
+    else:  # A local name may hold "::", which fsspec would take for a chain of URLs.
+        fs, root = LocalFileSystem(), os.path.abspath(os.path.expanduser(path)).replace(os.sep, "/")
     try:
-        # A local name may hold "::", which fsspec would take for a chain of URLs.
-        fs, root = url_to_fs(path if "://" in path else "", **(storage_options or {}))
-    except ImportError as error:
-        raise OSError(f"Reading this URL needs a package that is not installed: {error}") from None
-    except ValueError as error:
-        raise ValueError(f"Cannot open this URL: {error}. Check how it starts.") from None
-    if "://" not in path:
-        root = os.path.abspath(os.path.expanduser(path)).replace(os.sep, "/")
-    exists = fs.exists(root)
-    if exists and fs.isfile(root):
-        return [InputFile(fs, root, fs.size(root))], False
-    if exists and not fs.isdir(root):
-        raise ValueError(f"{path} is a pipe or a device, which is read only once. Save it first.")
-    found = {root: {"type": "directory"}} if exists else fs.glob(root, detail=True)
-    if not found:
-        raise FileNotFoundError(f"There is no file at {InputFile(fs, root, 0)}. Check the path.")
-    names = []
-    for name, facts in found.items():
-        if not exists and _is_clutter(name.rpartition("/")[2]):
-            continue
-        if facts["type"] == "directory":
-            names += [inner for inner in fs.find(name) if not _is_clutter(inner[len(name) :])]
-        else:
-            names.append(name)
-    return [InputFile(fs, name, fs.size(name)) for name in sorted(names, key=_natural)], exists
+        if is_web(path):
+            return _list_web(fs, root), False
+        return _list(fs, root, path)
+    except FileNotFoundError as error:
+        absent = error.filename or InputFile(fs, root, 0)
+        raise FileNotFoundError(f"There is no file at {absent}. Check the path.") from None
+
+
+def _list(fs: Any, root: str, path: str) -> tuple[list[InputFile], bool]:
+    is_folder = False
+    # fsspec's isfile and isdir would answer "no" to a request that is refused.
+    with requesting("read", path):
+        is_glob = not fs.exists(root)
+        facts = {} if is_glob else fs.info(root)
+    if not is_glob:
+        if facts["type"] == "file" or fs.isfile(root):
+            return [InputFile(fs, root, _size(fs, root, facts))], False
+        if not (is_folder := facts["type"] == "directory" or fs.isdir(root)):
+            raise ValueError(
+                f"{path} is a pipe or a device, which is read only once. Save it first."
+            )
+    files: dict[str, dict[str, Any]] = {}
+    with requesting("list", path):
+        found = fs.glob(root, detail=True) if is_glob else {root: {"type": "directory"}}
+        if not found:
+            raise FileNotFoundError(root)
+        for name, facts in found.items():
+            if is_glob and _is_clutter(name.rpartition("/")[2]):
+                continue
+            if facts["type"] == "directory":
+                inside = fs.find(name, detail=True)
+                files |= {it: inside[it] for it in inside if not _is_clutter(it[len(name) :])}
+            else:
+                files[name] = facts
+        names = sorted(files, key=_natural)
+        return [InputFile(fs, name, _size(fs, name, files[name])) for name in names], is_folder
+
+
+def _size(fs: Any, name: str, facts: dict[str, Any]) -> int | None:
+    """Take a size from the listing if it is there, since to ask for it costs a request."""
+    return fs.size(name) if facts.get("size") is None or facts.get("islink") else facts["size"]
+
+
+def _list_web(fs: Any, url: str) -> list[InputFile]:
+    files = []
+    with requesting("read", url):
+        urls = [url]
+        if "?" not in url and re.search(r"[*[]", urlsplit(url).path) and not fs.exists(url):
+            urls = [it for it in fs.glob(url) if not _is_clutter(it.rpartition("/")[2])]
+        if not urls:
+            raise FileNotFoundError(url)
+        for each in sorted(urls, key=_natural):
+            if (size := size_if_ranged(fs, each)) is not None:
+                files.append(InputFile(fs, each, size))
+                continue
+            with open_download(fs, each, token := uuid.uuid4().hex) as copy:
+                size = copy.seek(0, io.SEEK_END)
+            files.append(InputFile(fs, each, size, downloaded=True, token=token))
+    return files
 
 
 def name_some(files: Sequence[InputFile], most: int = 6) -> str:

@@ -5,15 +5,22 @@ import gzip
 import io
 import lzma
 import re
+import shutil
 import socket
+import uuid
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from contextlib import AbstractContextManager, ExitStack, contextmanager
+from dataclasses import dataclass, field
 from typing import IO, Any
 
 import pyarrow as pa
+from fsspec.spec import AbstractBufferedFile
+
+from srpca_dask.readers.files.remote import open_download, open_ranges
+from srpca_dask.readers.files.spooling import open_copy
+from srpca_dask.stores.urls import StorageError, is_web, requesting, shown
 
 _SIGNATURES = {
     "gzip": rb"\x1f\x8b",
@@ -40,17 +47,33 @@ class InputFile:
     member: str | None = None
     """The file's name in the zip archive at ``path``."""
     compression: str | None = None
+    downloaded: bool = False
+    """Whether it is on a web server that cannot be asked for a part of it."""
+    token: str = field(default_factory=lambda: uuid.uuid4().hex, compare=False)
+    """Stands for one reading of the stored file, in what a process remembers of it."""
 
     def __str__(self) -> str:
-        name = self.path
-        if "file" not in self.fs.protocol:
-            # A URL can carry a password or a token, and this name ends up in logs and stores.
-            name = re.sub(r"(?<=://)[^/@]*@|\?.*", "", self.fs.unstrip_protocol(name))
+        # A URL can carry a password or a token, and this name ends up in logs and stores.
+        name = self.path if self._is_local else shown(self._address)
         return f"{name}/{self.member}" if self.member else name
 
     @property
     def name(self) -> str:
-        return (self.member or self.path).rpartition("/")[2]
+        return str(self).rpartition("/")[2]
+
+    @property
+    def key(self) -> str:
+        """Stands for one reading of the unpacked file."""
+        return f"{self.token}/{self.member or ''}"
+
+    @property
+    def _is_local(self) -> bool:
+        return "file" in self.fs.protocol
+
+    @property
+    def _address(self) -> str:
+        bare = self._is_local or is_web(self.path)
+        return self.path if bare else self.fs.unstrip_protocol(self.path)
 
     @property
     def seekable(self) -> bool:
@@ -59,28 +82,46 @@ class InputFile:
     @contextmanager
     def open(self) -> Iterator[IO[bytes]]:
         """Give the unpacked bytes, and turn any failure to read them into advice."""
-        with ExitStack() as stack:
-            stream = stack.enter_context(self._open_stored())
-            try:
-                if self.member:
-                    stream = self._open_member(stack.enter_context(zipfile.ZipFile(stream)))
-                    stack.enter_context(stream)
-                if self.compression:
-                    stream = stack.enter_context(_UNPACKERS[self.compression](stream))
+        with self._open_stored() as stream, self._watching(), ExitStack() as stack:
+            if self.member:
+                stream = self._open_member(stack.enter_context(zipfile.ZipFile(stream)))
+                stack.enter_context(stream)
+            if self.compression:
+                stream = stack.enter_context(_UNPACKERS[self.compression](stream))
+            yield stream
+
+    @contextmanager
+    def open_anywhere(self) -> Iterator[IO[bytes]]:
+        """Give the unpacked bytes in a stream that can seek, through a copy if need be."""
+        if self.seekable:
+            with self.open() as stream:
                 yield stream
-            except (*_DAMAGE, OSError) as error:
-                raise OSError(
-                    f"{self} is damaged or cut short ({error}). Copy or export it again."
-                ) from error
+        else:
+            with unpacked_copy(self.key, self.open) as stream, self._watching():
+                yield stream
 
     def head(self, size: int) -> bytes:
         with self.open() as stream:
             return stream.read(size)
 
+    @contextmanager
+    def _watching(self) -> Iterator[None]:
+        try:
+            yield
+        except StorageError:
+            raise
+        except (*_DAMAGE, OSError) as error:
+            raise OSError(
+                f"{self} is damaged or cut short ({error}). Copy or export it again."
+            ) from error
+
     def _open_stored(self) -> IO[bytes]:
         try:
-            stream = self.fs.open(self.path, "rb")
-            size = self.fs.size(self.path)
+            with requesting("read", self._address):
+                stream = self._connect()
+                size = self._size_of(stream)
+        except StorageError:
+            raise
         except (FileNotFoundError, PermissionError) as error:
             raise type(error)(
                 f"A process on {socket.gethostname()} cannot see or read {self} "
@@ -95,6 +136,23 @@ class InputFile:
             )
         return stream
 
+    def _size_of(self, stream: IO[bytes]) -> int | None:
+        if isinstance(stream, AbstractBufferedFile):  # It has asked already.
+            return stream.size
+        if not self.downloaded:
+            return self.fs.size(self.path)
+        size = stream.seek(0, io.SEEK_END)
+        stream.seek(0)
+        return size
+
+    def _connect(self) -> IO[bytes]:
+        if self._is_local:
+            return self.fs.open(self.path, "rb")
+        if self.downloaded:
+            return open_download(self.fs, self.path, self.token)
+        self.fs.invalidate_cache()  # A worker may remember the file as it was at an earlier read.
+        return open_ranges(self.fs, self.path, self._address)
+
     def _open_member(self, archive: zipfile.ZipFile) -> IO[bytes]:
         try:
             return archive.open(str(self.member))
@@ -106,10 +164,11 @@ def compression_of(head: bytes) -> str | None:
     return next((name for name, mark in _SIGNATURES.items() if re.match(mark, head)), None)
 
 
-def skip(stream: IO[bytes], count: int, seekable: bool) -> None:
-    """Move a stream forward, by reading if it has no other way."""
-    if seekable:
-        stream.seek(count, io.SEEK_CUR)
-        return
-    while count and (block := stream.read(min(count, BLOCK_BYTES))):
-        count -= len(block)
+def unpacked_copy(key: str, source: Callable[[], AbstractContextManager[IO[bytes]]]) -> IO[bytes]:
+    """Open this process's copy of a stream, which is read through once."""
+
+    def fill(copy: IO[bytes]) -> None:
+        with source() as stream:
+            shutil.copyfileobj(stream, copy, BLOCK_BYTES)
+
+    return open_copy(key, fill)

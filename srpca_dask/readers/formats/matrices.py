@@ -3,7 +3,7 @@
 import zipfile
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import IO
 
@@ -197,5 +197,9 @@ def _array(file: InputFile, name: str) -> Iterator[tuple[IO[bytes], int, np.dtyp
 
 def _slice(file: InputFile, name: str, first: int, most: int) -> np.ndarray:
     with _array(file, name) as (member, _, dtype):
-        member.seek(member.tell() + first * dtype.itemsize)
-        return np.frombuffer(member.read(most * dtype.itemsize), dtype)
+        if not first:
+            return np.frombuffer(member.read(most * dtype.itemsize), dtype)
+        offset = member.tell() + first * dtype.itemsize
+    with replace(file, member=f"{name}.npy").open_anywhere() as copy:
+        copy.seek(offset)
+        return np.frombuffer(copy.read(most * dtype.itemsize), dtype)

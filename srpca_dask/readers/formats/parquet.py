@@ -1,6 +1,5 @@
 """A Parquet file as a table whose pieces are row groups."""
 
-import io
 import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -13,23 +12,28 @@ import numpy as np
 import pyarrow as pa
 
 from srpca_dask.readers.files.opening import InputFile
+from srpca_dask.readers.formats import long_text
 from srpca_dask.readers.tables.table import SAMPLE_ROWS, T, Table
 from srpca_dask.readers.tables.values import BadRow, flat
 
 _BATCH_ROWS = 2**17
+_GLANCE_BYTES = 2**14
+_BUFFER_BYTES = 2**20
 _Implied: TypeAlias = pa.Scalar | range
 """A column that is not stored with the others."""
 
 
 def parquet_table(file: InputFile) -> Table:
-    with _open(file) as parquet:
-        schema, facts = parquet.schema_arrow, parquet.metadata
-        sizes = [facts.row_group(at).num_rows for at in range(facts.num_row_groups)]
-        first = next(parquet.iter_batches(SAMPLE_ROWS, use_threads=False), None)
-    head = pa.Table.from_batches([first] if first else [], schema)
+    with _open(file, _GLANCE_BYTES) as (facts, reader):
+        parquet = reader(long_text.text_columns(facts))
+        schema, groups = parquet.schema_arrow, range(facts.num_row_groups)
+        sizes = [facts.row_group(at).num_rows for at in groups]
+        rows = long_text.batch_rows(facts, groups, SAMPLE_ROWS)
+        first = next(parquet.iter_batches(rows, use_threads=False), None)
+    head = first or pa.RecordBatch.from_pylist([], schema)
     implied = _folder_keys(file) | _range_indexes(schema, sum(sizes))
     keys = {name: key for name, key in implied.items() if name not in schema.names}
-    sample = [flat(column) for column in head.columns]
+    sample = [flat(pa.chunked_array([long_text.cut_short(column)])) for column in head.columns]
     sample += [_spell_out(key, 0, len(head)) for key in keys.values()]
     names = [re.sub(r"__index_level_\d+__|__null_dask_index__", "", name) for name in schema.names]
     cut = partial(_cut, file, sizes, list(keys.values()))
@@ -39,7 +43,7 @@ def parquet_table(file: InputFile) -> Table:
 def _folder_keys(file: InputFile) -> dict[str, pa.Scalar]:
     """Return the columns that a partitioned data set keeps in folder names such as year=2024."""
     keys = {}
-    for name, text in re.findall(r"([^/=]+)=([^/]*)(?=/)", f"{file.path}/{file.member or ''}"[:-1]):
+    for name, text in re.findall(r"([^/=]+)=([^/]*)(?=/)", str(file)):
         if re.fullmatch(r"0|-?[1-9][0-9]{0,17}", text):
             keys[name] = pa.scalar(int(text))
         else:
@@ -66,12 +70,14 @@ def _spell_out(column: _Implied, first: int, rows: int) -> pa.Array:
 
 
 @contextmanager
-def _open(file: InputFile) -> Iterator[Any]:
-    from pyarrow.parquet import ParquetFile
+def _open(file: InputFile, buffer_bytes: int) -> Iterator[tuple[Any, Callable[[list[str]], Any]]]:
+    """Give the file's metadata, and a maker of readers that keep some columns as codes."""
+    from pyarrow.parquet import ParquetFile, read_metadata
 
-    with file.open() as stream:
-        source = stream if file.seekable else io.BytesIO(stream.read())
-        yield ParquetFile(source, buffer_size=2**20, pre_buffer=False)
+    with file.open_anywhere() as stream:
+        facts = read_metadata(stream)
+        options = {"metadata": facts, "buffer_size": buffer_bytes, "pre_buffer": False}
+        yield facts, lambda coded: ParquetFile(stream, read_dictionary=coded, **options)
 
 
 def _cut(file: InputFile, sizes: list[int], keys: list[_Implied], rows: int) -> list["_Piece"]:
@@ -104,25 +110,35 @@ class _Piece:
     keys: list[_Implied]
 
     def read(self, columns: Sequence[int], convert: Callable[[list[pa.Array]], T]) -> T:
+        def converted(first: int, rows: pa.Table) -> T:
+            before = self.before + first
+            arrays = [
+                flat(rows[names[column]])
+                if column < len(names)
+                else _spell_out(self.keys[column - len(names)], before, len(rows))
+                for column in columns
+            ]
+            try:
+                return convert(arrays)
+            except BadRow as bad:
+                raise ValueError(f"{self.file}, row {before + bad.row + 1}: {bad.why}") from None
+
         batches, at = [], 0
-        with _open(self.file) as parquet:
-            names = parquet.schema_arrow.names
+        with _open(self.file, _BUFFER_BYTES) as (facts, reader):
+            names = reader([]).schema_arrow.names
             stored = [names[column] for column in columns if column < len(names)]
-            for batch in parquet.iter_batches(_BATCH_ROWS, self.groups, stored, use_threads=False):
+            texts = [name for name in long_text.text_columns(facts) if name in stored]
+            parquet = reader(long_text.with_long_values(reader, self.groups, texts))
+            rows = long_text.batch_rows(facts, self.groups, _BATCH_ROWS)
+            for batch in parquet.iter_batches(rows, self.groups, stored, use_threads=False):
                 if at + len(batch) > self.begin:
-                    batches.append(batch[max(0, self.begin - at) : self.end - at])
+                    first = max(at, self.begin)
+                    batches.append(ours := batch[first - at : self.end - at])
+                    # If a long text is an ID, its row alone is enough to be refused.
+                    for row in map(long_text.first_long_row, ours.columns):
+                        if row is not None:
+                            converted(first + row, pa.table(ours[row : row + 1]))
                 at += len(batch)
                 if at >= self.end:
                     break
-        table = pa.Table.from_batches(batches)
-        arrays = [
-            flat(table[names[column]])
-            if column < len(names)
-            else _spell_out(self.keys[column - len(names)], self.before + self.begin, len(table))
-            for column in columns
-        ]
-        try:
-            return convert(arrays)
-        except BadRow as bad:
-            row = self.before + self.begin + bad.row + 1
-            raise ValueError(f"{self.file}, row {row}: {bad.why}") from None
+        return converted(self.begin, pa.Table.from_batches(batches))

@@ -10,6 +10,7 @@ import pyarrow as pa
 from srpca_dask.ratings.source import Part
 from srpca_dask.readers.layouts.plan import Plan
 from srpca_dask.readers.options import Options
+from srpca_dask.readers.quoting import quoted
 from srpca_dask.readers.tables.columns import choose_columns, feedback_of, has_times, numbers_in
 from srpca_dask.readers.tables.names import count_roles
 from srpca_dask.readers.tables.table import Table
@@ -66,8 +67,8 @@ def _warn_of_unsure_header(table: Table, options: Options, chosen: dict[str, int
         return
     if all(numbers_in(table.sample[chosen[role]], options) is None for role in ("user", "item")):
         warnings.warn(
-            f"Took {table.names[:6]} in {table.file} for a header. Pass header=True to confirm "
-            "that, or header=False if it is a row of data.",
+            f"Took {quoted(table.names[:6])} in {table.file} for a header. Pass header=True to "
+            "confirm that, or header=False if it is a row of data.",
             stacklevel=5,
         )
 

@@ -13,6 +13,7 @@ from srpca_dask.engine.scheduling import compute
 from srpca_dask.ratings.source import Part
 from srpca_dask.readers.layouts.plan import Plan
 from srpca_dask.readers.options import Options
+from srpca_dask.readers.quoting import quoted
 from srpca_dask.readers.tables.columns import numbers_in, position
 from srpca_dask.readers.tables.names import role_of, simplify
 from srpca_dask.readers.tables.table import Table
@@ -117,11 +118,15 @@ def _items(table: Table, cells: list[int]) -> pd.Index:
     names = [table.names[at] for at in cells]
     name, count = Counter(names).most_common(1)[0]
     if count > 1 or "" in names:
+        fault = f"{quoted(name)} twice" if count > 1 else "a blank"
         raise ValueError(
-            f"The header of {table.file} has {f'{name!r} twice' if count > 1 else 'a blank'}. Give "
-            "each item a name of its own, or pass header=False if that row holds ratings."
+            f"The header of {table.file} has {fault}. Give each item a name of its own, or pass "
+            "header=False if that row holds ratings."
         )
-    return to_ids(pa.array(names), "item", from_text=True)
+    try:
+        return to_ids(pa.array(names), "item", from_text=True)
+    except BadRow as bad:
+        raise ValueError(f"In the header of {table.file}, {bad.why}") from None
 
 
 def _counts_ratings(table: Table, cells: list[int], convert: "_Converter") -> bool:

@@ -8,6 +8,7 @@ import pyarrow as pa
 
 from srpca_dask.ratings.source import AMOUNTS, check_feedback
 from srpca_dask.readers.options import Column, Options
+from srpca_dask.readers.quoting import quoted
 from srpca_dask.readers.tables.names import role_of, simplify
 from srpca_dask.readers.tables.table import Table
 from srpca_dask.readers.tables.values import BadRow, guess_decimal, is_blank, to_ratings, to_seconds
@@ -132,7 +133,7 @@ def _holds_times(sample: pa.Array, earliest: float) -> bool:
 
 def _listed(table: Table) -> str:
     if table.names:
-        return f"the columns {table.names[:12]}{' and more' * (table.width > 12)}"
+        return f"the columns {quoted(table.names[:12])}{' and more' * (table.width > 12)}"
     return f"{table.width} column{'s' * (table.width != 1)} and no header"
 
 

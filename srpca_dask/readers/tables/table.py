@@ -7,6 +7,7 @@ from typing import Protocol, TypeVar
 import pyarrow as pa
 
 from srpca_dask.readers.files.opening import InputFile
+from srpca_dask.readers.quoting import quoted
 
 T = TypeVar("T")
 PART_ROWS = 2_500_000
@@ -40,4 +41,5 @@ class Table:
         return self.cut(max(1, min(PART_ROWS, PART_CELLS // n_columns)))
 
     def label(self, column: int) -> str:
-        return repr(self.names[column]) if self.names and self.names[column] else f"column {column}"
+        name = self.names[column] if self.names else ""
+        return quoted(name) if name else f"column {column}"

@@ -8,7 +8,9 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from srpca_dask.limits import MAX_ID_LENGTH
 from srpca_dask.ratings.ids import as_ids
+from srpca_dask.readers.quoting import quoted
 
 BLANKS = frozenset({"", "na", "n/a", "nan", "null", "none", "\\n", "<na>"})
 _PLAIN_NUMBER = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"
@@ -27,11 +29,20 @@ class BadRow(Exception):
 
 def flat(column: pa.ChunkedArray) -> pa.Array:
     """Return a column as one array of a plain type."""
+    if pa.types.is_dictionary(column.type):  # By chunk, since joining would merge dictionaries.
+        chunks = [_decoded(chunk) for chunk in column.chunks]
+        column = pa.chunked_array(chunks, column.type.value_type)
     array = column.combine_chunks()
-    if pa.types.is_dictionary(array.type):
-        array = array.dictionary_decode()
     textual = array.type in (pa.large_string(), pa.string_view(), pa.null())
     return array.cast(pa.string()) if textual else array
+
+
+def _decoded(coded: pa.DictionaryArray) -> pa.Array:
+    if not is_overlong(coded.dictionary).any():
+        return coded.dictionary_decode()
+    # Arrow sets room aside by the mean length in the dictionary, of values that no row has too.
+    used = coded.indices.dictionary_encode()
+    return coded.dictionary.take(used.dictionary).take(used.indices)
 
 
 def is_blank(array: pa.Array) -> np.ndarray:
@@ -40,10 +51,19 @@ def is_blank(array: pa.Array) -> np.ndarray:
     return _mask(pc.equal(pc.utf8_trim_whitespace(array), "").fill_null(True))
 
 
+def is_overlong(array: pa.Array) -> np.ndarray:
+    """Tell which values are text or bytes too long to be an ID."""
+    if array.type not in (pa.string(), pa.large_string(), pa.binary(), pa.large_binary()):
+        return np.zeros(len(array), bool)
+    return _mask(pc.greater(pc.binary_length(array), MAX_ID_LENGTH).fill_null(False))
+
+
 def to_ids(array: pa.Array, role: str, from_text: bool, decoration: str | None = None) -> pd.Index:
     """Convert IDs. Text from a text file is trimmed, and becomes integers if that loses nothing."""
     if from_text and (integers := _plain_integers(array)) is not None:
         return pd.Index(integers, copy=False)
+    too_long = f"is longer than the limit of {MAX_ID_LENGTH:,} bytes. Check the column, or hash it."
+    _refuse(array, is_overlong(array), f"{role} ID", too_long)
     if (blank := is_blank(array)).any():
         raise BadRow(blank.argmax(), f"the {role} ID is blank. Fill it in, or remove the row.")
     if from_text:
@@ -184,7 +204,7 @@ def _parse_dates(array: pa.Array) -> np.ndarray:
 def _refuse(array: pa.Array, bad: np.ndarray, what: str, why: str) -> None:
     if bad.any():
         row = int(bad.argmax())
-        raise BadRow(row, f"the {what} {array[row].as_py()!r:.60} {why}")
+        raise BadRow(row, f"the {what} {quoted(array[row].as_py())} {why}")
 
 
 def _matches(array: pa.Array, pattern: str) -> np.ndarray:

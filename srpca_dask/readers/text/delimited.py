@@ -2,17 +2,18 @@
 
 import codecs
 import re
-import uuid
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
 from functools import partial
 from itertools import islice, pairwise
+from typing import IO
 
 import pyarrow as pa
 
 from srpca_dask.limits import MAX_COLUMNS, MAX_LINE_BYTES
 from srpca_dask.readers.files.inflating import inflate_range
-from srpca_dask.readers.files.opening import BLOCK_BYTES, InputFile, skip
+from srpca_dask.readers.files.opening import BLOCK_BYTES, InputFile, unpacked_copy
 from srpca_dask.readers.options import Options
 from srpca_dask.readers.tables.table import SAMPLE_ROWS, T, Table
 from srpca_dask.readers.tables.values import BadRow, flat
@@ -90,7 +91,6 @@ class TextFile:
     dialect: Dialect
     start: int
     """The offset of the first row of data."""
-    token: str = field(default_factory=lambda: uuid.uuid4().hex)
 
     @property
     def seekable(self) -> bool:
@@ -104,11 +104,19 @@ class TextFile:
 
     def read(self, begin: int, length: int) -> bytes:
         if not is_multibyte(self.encoding):
-            data = inflate_range(self.file, self.token, begin, length)
+            data = inflate_range(self.file, self.file.key, begin, length)
             if data is not None:
                 return data
-        with open_text(self.file, self.encoding) as stream:
-            skip(stream, begin, self.seekable)
+        source = partial(open_text, self.file, self.encoding)
+        if self.seekable:
+            opened: AbstractContextManager[IO[bytes]] = source()
+        elif begin > self.start:
+            opened = unpacked_copy(f"{self.file.key}/text", source)
+        else:  # A file of one part needs no copy.
+            with source() as stream:
+                return stream.read(begin + length)[begin:]
+        with opened as stream:
+            stream.seek(begin)
             return stream.read(length)
 
     def lines_before(self, offset: int) -> int:
