@@ -1,6 +1,5 @@
 """``srpca predict``."""
 
-from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -21,32 +20,31 @@ if TYPE_CHECKING:
 @options.cluster_options
 @options.json_option
 def predict(model: str, pairs: str, out: str, reading: Given, as_json: bool) -> None:
-    """Predict a rating for each user and item in PAIRS, into the .parquet or .csv file OUT.
+    """Predict a rating for each user and item in PAIRS, into OUT.
+
+    OUT is a .parquet or .csv file, or a folder ending in /, to which the workers write Parquet
+    parts. Either may be a URL.
 
     The rows keep their order. The columns are user, item, prediction, std (for bayes) and known,
     which is false where a typical user or item stood in for one that MODEL has not seen.
     """
     from srpca_dask.estimator import SRPCA
     from srpca_dask.readers import read_pairs
-    from srpca_dask.writers.tables import check_table, partitions, write_table
+    from srpca_dask.writers.tables import check_table, write_tallied
 
     check_table(out, [pairs])
     estimator = SRPCA.load(model)
     fitted = estimator._fitted()
     frame = read_pairs(pairs, **reading)
     frame = _typed_like(frame, {"user": fitted.users, "item": fitted.items})
-    unknown = 0
-
-    def counted() -> Iterator["pd.DataFrame"]:
-        nonlocal unknown
-        for part in partitions(estimator.predict_frame(frame)):
-            unknown += int((~part["known"]).sum())
-            yield part
-
-    rows = write_table(counted(), out)
+    rows, unknown = write_tallied(estimator.predict_frame(frame), out, _count_unknown)
     if rows and unknown == rows:
         logger.warning("The model knows none of these pairs. Check the columns and the IDs.")
     report({"output": out, "n_rows": rows, "n_unknown": unknown}, as_json)
+
+
+def _count_unknown(predictions: "pd.DataFrame") -> int:
+    return int((~predictions["known"]).sum())
 
 
 def _typed_like(pairs: Any, vocabularies: dict[str, "pd.Index"]) -> Any:

@@ -1,30 +1,48 @@
 """Output paths: checked before any work, and replaced only by a whole file."""
 
 import os
+import posixpath
 import secrets
 import shutil
+import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
-from srpca_dask.readers.files.finding import find_files
+from srpca_dask.readers.files.finding import list_stored
 from srpca_dask.stores import StorePath, is_store
 from srpca_dask.stores.location import Location, sync
 from srpca_dask.stores.saving import new_generation
 
 
 def check_file(path: StorePath, inputs: Iterable[StorePath] = ()) -> None:
-    """Refuse a file that cannot be written, or that is one of the inputs."""
+    """Refuse a local file that cannot be written, or that is one of the inputs."""
     if "://" in os.fspath(path):
         raise ValueError(f"{path} is a URL. Write to a local file, and upload that.")
     target = _target(path)
     if target.exists():
         if not target.is_file():
             raise OSError(f"{path} is not a regular file. Give the name of a file to write.")
-        if any(target.samefile(file) for source in inputs for file in _local_files(source)):
-            raise ValueError(f"{path} is also an input. Choose another name for the output.")
+        if any(target.samefile(file) for file in input_files(inputs, Location.of(target))):
+            raise also_an_input(path)
     _probe(target, path)
+
+
+def check_upload(location: Location, inputs: Iterable[StorePath] = ()) -> None:
+    """Refuse a remote file that cannot be written, or that is one of the inputs."""
+    if location.root in input_files(inputs, location):
+        raise also_an_input(location)
+    if location.names():
+        raise OSError(f"{location} is a folder. End it in /, or give the name of a file to write.")
+    folder, scratch = _remote_scratch(location)
+    folder.make_folder("")
+    folder.write(scratch, b"")
+    folder.remove(scratch)
+
+
+def also_an_input(path: object) -> ValueError:
+    return ValueError(f"{path} is also an input. Choose another name for the output.")
 
 
 def check_store(path: StorePath, kind: str) -> None:
@@ -70,6 +88,28 @@ def replacing(path: StorePath) -> Iterator[BinaryIO]:
         scratch.unlink(missing_ok=True)
 
 
+@contextmanager
+def uploading(location: Location) -> Iterator[BinaryIO]:
+    """Open a file that is sent to a URL only once it is whole."""
+    folder, scratch = _remote_scratch(location)
+    with tempfile.TemporaryDirectory() as temporary:
+        whole = Path(temporary, "upload")
+        with _explaining(whole, whole), open(whole, "wb") as file:
+            yield file
+        with location.requesting("write", ""):
+            # An object store shows an upload whole or not at all.
+            location.fs.put_file(
+                str(whole), location.root if location.is_bucket else folder.path(scratch)
+            )
+    if not location.is_bucket:
+        folder.move(scratch, posixpath.basename(location.root))
+
+
+def _remote_scratch(location: Location) -> tuple[Location, str]:
+    folder, name = posixpath.split(location.root)
+    return Location(location.fs, folder), _scratch(Path(name)).name
+
+
 def _target(path: StorePath) -> Path:
     return Path(path).expanduser().resolve()
 
@@ -90,13 +130,11 @@ def _explaining(path: StorePath, only: Path | None = None) -> Iterator[None]:
         raise OSError(error.errno, f"Cannot write {path}: {error.strerror}. {advice}") from error
 
 
-def _local_files(source: StorePath) -> list[str]:
-    if _target(source).is_file():
-        return [str(_target(source))]
-    if is_store(source):
-        return []
-    try:
-        names = [str(file) for file in find_files(source, None)[0]]
-    except (OSError, ValueError):  # Reading it will say what is wrong.
-        return []
-    return [name for name in names if os.path.isfile(name)]
+def input_files(inputs: Iterable[StorePath], beside: Location) -> list[str]:
+    """List the files that are read from the same file system as an output."""
+    names = []
+    for source in inputs:
+        with suppress(OSError, ValueError):  # Reading it will say what is wrong.
+            if type(Location.of(source).fs) is type(beside.fs) and not is_store(source):
+                names += [file.path for file in list_stored(os.fspath(source), None)[0]]
+    return names

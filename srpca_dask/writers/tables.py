@@ -1,5 +1,6 @@
-"""Tables out, as Parquet or CSV: whole or not at all, and a partition at a time."""
+"""Tables out, as a Parquet or CSV file or a folder of parts: whole or not at all."""
 
+import os
 from collections.abc import Iterable, Iterator
 from itertools import chain
 from pathlib import Path
@@ -12,38 +13,50 @@ import pyarrow.compute as pc
 
 from srpca_dask.engine.scheduling import Scheduler, compute, sending_data
 from srpca_dask.stores import StorePath
-from srpca_dask.writers.files import check_file, replacing
+from srpca_dask.stores.location import Location
+from srpca_dask.writers.files import check_file, check_upload, replacing, uploading
+from srpca_dask.writers.parts import Tally, Written, check_parts, write_parts
 
 _FORMULA = r"^([\t\r]|\s*[=+\-@])"
 _NEGATIVE_INTEGER = r"^-[1-9][0-9]*$"
 
 
 def write_table(frame: Any, path: StorePath, *, inputs: Iterable[StorePath] = ()) -> int:
-    """Write a table's columns to one file, replacing it atomically, and count the rows.
+    """Write a table's columns in place of what is at `path`, and count the rows.
 
     Parameters
     ----------
     frame : pandas.DataFrame, dask.dataframe.DataFrame or iterable of pandas.DataFrame
-        Partitions pass through this process in order, so workers need not see the path.
     path : str or PathLike
-        A local file ending in .parquet, which is exact, or .csv, where text that a spreadsheet
-        would run as a formula gets a leading apostrophe.
+        A local path or an fsspec URL. A file ends in .parquet, which is exact, or .csv, where text
+        that a spreadsheet would run as a formula gets a leading apostrophe. Its partitions pass
+        through this process in order, so workers need not see the path. A name that ends in /, or
+        a URL with no suffix, is a folder of Parquet parts, which the workers write.
     inputs : paths, globs or folders
         What the table was made from, which must not be overwritten.
     """
+    return write_tallied(frame, path, len, inputs=inputs).rows
+
+
+def write_tallied(
+    frame: Any, path: StorePath, tally: Tally, *, inputs: Iterable[StorePath] = ()
+) -> Written:
+    """Do as `write_table` does, and add up `tally` of each partition, wherever that is written."""
     check_table(path, inputs)
+    location = Location.of(path)
+    if _is_folder(path):
+        return write_parts(frame, location, tally)
     write = _WRITERS[Path(path).suffix.lower()]
-    rows = 0
+    counts = []
 
     def tables() -> Iterator[pa.Table]:
-        nonlocal rows
         for part in partitions(frame):
-            rows += len(part)
+            counts.append(Written(len(part), tally(part)))
             yield pa.Table.from_pandas(part, preserve_index=False)
 
-    with replacing(path) as file:
+    with replacing(_local(path)) if location.is_local else uploading(location) as file:
         write(tables(), file)
-    return rows
+    return Written.total(counts)
 
 
 def partitions(frame: Any) -> Iterator[pd.DataFrame]:
@@ -66,9 +79,28 @@ def partitions(frame: Any) -> Iterator[pd.DataFrame]:
 
 def check_table(path: StorePath, inputs: Iterable[StorePath] = ()) -> None:
     """Refuse now, before any work, what `write_table` would refuse."""
-    if Path(path).suffix.lower() not in _WRITERS:
-        raise ValueError(f"Cannot tell the format of {path}. End its name in .parquet or .csv.")
-    check_file(path, inputs)
+    location = Location.of(path)
+    if _is_folder(path):
+        check_parts(location, inputs)
+    elif Path(path).suffix.lower() not in _WRITERS:
+        raise ValueError(
+            f"Cannot tell the format of {path}. End its name in .parquet or .csv, or in / for a "
+            "folder of Parquet parts."
+        )
+    elif location.is_local:
+        check_file(_local(path), inputs)
+    else:
+        check_upload(location, inputs)
+
+
+def _is_folder(path: StorePath) -> bool:
+    text = os.fspath(path)
+    return text.endswith(("/", os.sep)) or ("://" in text and not Path(text).suffix)
+
+
+def _local(path: StorePath) -> StorePath:
+    """Turn a file:// URL into a path, and leave a path as the user spelled it."""
+    return Location.of(path).root if "://" in os.fspath(path) else path
 
 
 def _write_parquet(tables: Iterator[pa.Table], file: BinaryIO) -> None:

@@ -6,6 +6,7 @@ import weakref
 
 import dask
 import dask.dataframe as dd
+import fsspec
 import numpy as np
 import pandas as pd
 import pytest
@@ -145,7 +146,7 @@ def test_an_input_is_not_overwritten(source, tmp_path):
         ("out.xlsx", "End its name in .parquet or .csv"),
         ("absent/out.csv", "Cannot write absent/out.csv"),
         ("folder.csv", "not a regular file"),
-        ("memory://out.csv", "is a URL"),
+        ("memory://out.xlsx", "or in / for a folder"),
     ],
 )
 def test_unusable_paths_are_refused(path, words):
@@ -153,6 +154,26 @@ def test_unusable_paths_are_refused(path, words):
     with pytest.raises((OSError, ValueError), match=words):
         write_table(SMALL, path)
     assert os.listdir() == ["folder.csv"]
+
+
+@pytest.mark.parametrize("scheme", ["memory://", "file://"])
+@pytest.mark.parametrize("name", ["out.csv", "out.parquet"])
+def test_a_file_at_a_url(scheme, name, tmp_path):
+    def failing():
+        yield SMALL[:1]
+        raise ValueError("a bad row")
+
+    url = f"{scheme}{tmp_path}/{name}"
+    assert write_table(dd.from_pandas(SMALL, 2), url) == 2
+    with pytest.raises(ValueError, match="a bad row"):
+        write_table(failing(), url)
+    with pytest.raises(ValueError, match="also an input"):
+        write_table(SMALL, url, inputs=[f"{scheme}{tmp_path}"])
+    fs, path = fsspec.url_to_fs(url)
+    assert fs.find(str(tmp_path)) == [path]
+    with fs.open(path) as file:
+        found = pd.read_csv(file) if name.endswith("csv") else pd.read_parquet(file)
+    pd.testing.assert_frame_equal(found, SMALL)
 
 
 def test_checking_a_store_changes_nothing():
