@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from pathlib import Path
 
+from srpca_dask.stores.history import History
 from srpca_dask.stores.location import StorePath, sync
 from srpca_dask.stores.locks import BusyError, lock_folder
 
@@ -126,14 +127,8 @@ class Versions:
             How many stay. The current version and the newest always do, so that no number is
             used twice.
         """
-        if keep < 1:
-            raise ValueError(f"Cannot keep {keep} versions. Keep at least 1.")
         with self._exclusive():
-            names = self.names()
-            safe = {*names[-1:], self._current_name()} & set(names)
-            others = [name for name in names if name not in safe]
-            others.sort(key=lambda name: _state(self._folder / name) != _WITHDRAWN)
-            for name in others[: max(len(names) - keep, 0)]:
+            for name in self._history().surplus(keep):
                 self._discard(name)
 
     def roll_back(self, to: str | int | None = None) -> Path:
@@ -150,23 +145,18 @@ class Versions:
         Path
             The folder of the version that is now current.
         """
-        if not self.names():
-            raise ValueError(f"No version is published in {self.directory}. Check the path.")
+        self._history().check_not_empty(self.directory)
         with self._exclusive():
-            names, current = self.names(), self._current_name()
-            earlier = [name for name in names if current is None or int(name) < int(current)]
-            sound = [name for name in earlier if _state(self._folder / name) == _PUBLISHED]
-            target = (sound[-1] if sound else None) if to is None else str(to).zfill(6)
-            if target is None or target not in names:
-                wanted = "earlier version" if to is None else f"version {to}"
-                raise ValueError(
-                    f"There is no {wanted} to roll back to in {self.directory}. "
-                    f"Name one of: {', '.join(names)}."
-                )
-            if current is not None and target in earlier:
-                _set_state(self._folder / current, _WITHDRAWN)
+            target, withdrawn = self._history().roll_back(to, self.directory)
+            if withdrawn:
+                _set_state(self._folder / withdrawn, _WITHDRAWN)
             self._switch(target)
         return self._folder / target
+
+    def _history(self) -> History:
+        names = self.names()
+        withdrawn = {name for name in names if _state(self._folder / name) == _WITHDRAWN}
+        return History(names, self._current_name(), withdrawn)
 
     def _exclusive(self) -> AbstractContextManager[None]:
         return nullcontext() if self._locked else self.lock()

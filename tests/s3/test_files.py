@@ -1,0 +1,157 @@
+"""Input, stores and tables in S3."""
+
+import re
+
+import dask.dataframe as dd
+import pandas as pd
+import pytest
+from distributed import Client, LocalCluster
+
+from srpca_dask import Ratings, read_ratings
+from srpca_dask.readers import fingerprint
+from srpca_dask.readers.options import Options
+from srpca_dask.readers.ratings import file_source
+from srpca_dask.stores import describe, is_store, read_arrays, verify, write_arrays
+from srpca_dask.writers.tables import check_table, write_table
+from tests.samples import as_set, make_frame
+
+pytestmark = pytest.mark.slow
+
+FRAME = make_frame()
+HEADER = b"user,item,rating\n"
+OPTIONS = {"key": "other", "secret": "other"}
+
+
+@pytest.mark.parametrize("options", [None, OPTIONS], ids=["plain", "storage_options"])
+@pytest.mark.parametrize("form", ["{}/in", "{}/in/*.csv"])
+def test_a_part_that_is_added_or_rewritten_is_seen(fs, bucket, form, options):
+    paths, prints = [form.format(bucket)], set()
+    for name, row, expected in [
+        ("a", b"1,1,1\n", {(1, 1, 1)}),
+        ("b", b"2,2,2\n", {(1, 1, 1), (2, 2, 2)}),
+        ("a", b"3,3,3\n", {(3, 3, 3), (2, 2, 2)}),
+        ("b", b"44,4,4\n", {(3, 3, 3), (44, 4, 4)}),
+    ]:
+        fs.pipe(f"{bucket}/in/{name}.csv", HEADER + row)
+        prints.add(fingerprint(paths, options))
+        assert as_set(read_ratings(paths, storage_options=options)) == expected
+    assert len(prints) == 4
+
+
+@pytest.mark.parametrize(("name", "most"), [("r.csv", 300_000), ("r.parquet", 700_000)])
+def test_planning_downloads_little_and_reading_about_the_file(s3, fs, bucket, name, most):
+    frame = make_frame(20_000, 2000, 600_000)
+    if name == "r.csv":
+        content = frame.to_csv(index=False).encode()
+    else:  # The first rows cannot be read without their columns' dictionaries, however large.
+        content = frame.to_parquet(use_dictionary=["user", "item", "rating"])
+    fs.pipe(url := f"{bucket}/{name}", content)
+    s3.mend()
+    source = file_source(url, Options(), None)
+    assert s3.sent < most
+    s3.mend()
+    assert sum(len(load().rating) for load in source.parts) == len(frame)
+    assert s3.sent < 1.3 * len(content)
+    assert len(s3.requests) < 40
+
+
+def test_storage_options_reach_every_request_of_a_store(s3, bucket):
+    s3.before = lambda it: None if "=other/" in it.headers["authorization"] else "AccessDenied"
+    ratings, url = Ratings.from_frame(FRAME), f"{bucket}/r.zarr"
+    for _ in range(2):
+        ratings.to_zarr(url, storage_options=OPTIONS)
+    assert as_set(Ratings.from_zarr(url, storage_options=OPTIONS)) == as_set(ratings)
+    assert as_set(read_ratings([url], storage_options=OPTIONS)) == as_set(ratings)
+    assert is_store(url, storage_options=OPTIONS)
+    assert describe(url, storage_options=OPTIONS)["kind"] == "ratings"
+    verify(url, storage_options=OPTIONS)
+    write_arrays(f"{bucket}/m", "model", {"a": 1}, {}, storage_options=OPTIONS)
+    assert read_arrays(f"{bucket}/m", "model", storage_options=OPTIONS) == ({"a": 1}, {})
+
+
+@pytest.mark.parametrize(
+    "write",
+    [
+        lambda url: write_arrays(f"{url}/m", "model", {}, {}),
+        lambda url: check_table(f"{url}/out/"),
+        lambda url: check_table(f"{url}/out.csv"),
+    ],
+    ids=["store", "parts", "file"],
+)
+def test_a_mistyped_bucket_is_not_created(fs, write):
+    with pytest.raises(OSError, match=r"s3://mistyped/.*no such bucket"):
+        write("s3://mistyped")
+    assert not fs.exists("mistyped")
+
+
+def test_a_failed_first_save_leaves_nothing_and_spares_the_bucket(s3, fs, bucket):
+    s3.before = lambda it: "AccessDenied" if it.is_("PUT", "block0.ratings") else None
+    with pytest.raises(PermissionError, match="s3:PutObject"):
+        Ratings.from_frame(FRAME).to_zarr(bucket)
+    assert fs.exists(bucket) and fs.find(bucket) == []
+
+
+@pytest.mark.parametrize(
+    ("refused", "path", "words"),
+    [
+        (lambda it: True, "in/r.csv", "read {}/in/r.csv: access is denied .* s3:GetObject"),
+        (lambda it: it.is_("GET", r"r\.csv$"), "in", "read {}/in/r.csv: access is denied"),
+        (lambda it: it.is_("GET", "list-type"), "in/*", "{}/in/.: access is .* s3:ListBucket"),
+        (lambda it: it.is_("GET", "block0"), "r.zarr", "read {}/r.zarr/.*block0.*: access is"),
+    ],
+    ids=["everything", "get", "list", "block"],
+)
+def test_denied_access_names_the_url_the_operation_and_the_remedy(
+    s3, fs, bucket, refused, path, words
+):
+    fs.pipe(f"{bucket}/in/r.csv", HEADER + b"1,1,1\n")
+    Ratings.from_frame(FRAME).to_zarr(f"{bucket}/r.zarr")
+    s3.before = lambda it: "AccessDenied" if refused(it) else None
+    with pytest.raises(PermissionError, match=words.format(bucket)):
+        read_ratings(f"{bucket}/{path}").to_frame()
+
+
+def test_one_file_needs_no_right_to_list(s3, fs, bucket):
+    fs.pipe(f"{bucket}/r.csv", HEADER + b"1,1,1\n")
+    s3.before = lambda it: None if it.path.endswith("/r.csv") else "AccessDenied"
+    assert as_set(read_ratings(f"{bucket}/r.csv")) == {(1, 1, 1)}
+
+
+def test_an_absent_file_and_a_failing_service(s3, fs, bucket):
+    with pytest.raises(FileNotFoundError, match=f"no file at {bucket}/r.csv"):
+        read_ratings(f"{bucket}/r.csv")
+    fs.pipe(f"{bucket}/r.csv", HEADER + b"1,1,1\n")
+    s3.before = lambda it: "InternalError" if it.is_("GET", r"r\.csv$") else None
+    with pytest.raises(OSError, match=f"^Cannot read {bucket}/r.csv: .* try again"):
+        read_ratings(f"{bucket}/r.csv")
+
+
+def test_workers_write_parts_and_a_refusal_leaves_the_old_ones(s3, fs, bucket):
+    def stored():
+        names = fs.find(f"{bucket}/out")
+        assert names[0].endswith("/out/_SUCCESS")
+        return pd.concat([pd.read_parquet(fs.open(it)) for it in names[1:]], ignore_index=True)
+
+    loopback = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(n_workers=1, threads_per_worker=1, **loopback) as cluster, Client(cluster):
+        write_table(dd.from_pandas(FRAME[:100], 5), f"{bucket}/out")
+        s3.mend()
+        assert write_table(dd.from_pandas(FRAME, 3), f"{bucket}/out/") == len(FRAME)
+        assert [it for it in s3.requests if it.method == "PUT"][-1].path.endswith("/out/_SUCCESS")
+        assert not any(it.is_("GET", r"\.parquet$") for it in s3.requests)
+        pd.testing.assert_frame_equal(stored(), FRAME)
+        for step in ("draft.*/part-000001", "/out/part-000001"):
+            s3.before = lambda it, step=step: "AccessDenied" if it.is_("PUT", step) else None
+            with pytest.raises(PermissionError, match=re.escape(f"Cannot write {bucket}/out/")):
+                write_table(dd.from_pandas(FRAME[:100], 2), f"{bucket}/out/")
+            pd.testing.assert_frame_equal(stored(), FRAME)
+
+
+def test_a_single_file_and_other_files_in_a_folder(fs, bucket):
+    write_table(FRAME, url := f"{bucket}/out/r.parquet")
+    with pytest.raises(FileExistsError, match=r"other files, such as r\.parquet"):
+        write_table(FRAME, f"{bucket}/out/")
+    with pytest.raises(ValueError, match="also an input"):
+        check_table(url, [f"{bucket}/out"])
+    assert fs.find(bucket) == [url.removeprefix("s3://")]
+    pd.testing.assert_frame_equal(pd.read_parquet(fs.open(url)), FRAME)
