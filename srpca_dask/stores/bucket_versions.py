@@ -14,6 +14,7 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext, supp
 from dataclasses import replace
 
 from srpca_dask.stores.claims import new_stamp
+from srpca_dask.stores.history import check_keep
 from srpca_dask.stores.location import Location
 from srpca_dask.stores.locks import BusyError
 from srpca_dask.stores.pointer import (
@@ -113,6 +114,7 @@ class BucketVersions:
             kept = {name: it for name, it in pointer.folders.items() if name not in surplus}
             return replace(pointer, folders=kept)
 
+        check_keep(keep)
         with self._exclusive():
             if self._pointer().history.surplus(keep):
                 # What was published stands, whatever happens here, and the next run prunes too.

@@ -3,6 +3,11 @@
 from typing import NamedTuple
 
 
+def check_keep(keep: int) -> None:
+    if keep < 1:
+        raise ValueError(f"Cannot keep {keep} versions. Keep at least 1.")
+
+
 class Rollback(NamedTuple):
     target: str
     withdrawn: str | None
@@ -18,8 +23,6 @@ class History(NamedTuple):
 
     def surplus(self, keep: int) -> list[str]:
         """Name the versions to prune. The current and the newest are never among them."""
-        if keep < 1:
-            raise ValueError(f"Cannot keep {keep} versions. Keep at least 1.")
         others = [name for name in self.names[:-1] if name != self.current]
         others.sort(key=lambda name: name not in self.withdrawn)
         return others[: max(len(self.names) - keep, 0)]

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from pathlib import Path
 
-from srpca_dask.stores.history import History
+from srpca_dask.stores.history import History, check_keep
 from srpca_dask.stores.location import StorePath, sync
 from srpca_dask.stores.locks import BusyError, lock_folder
 
@@ -127,6 +127,7 @@ class Versions:
             How many stay. The current version and the newest always do, so that no number is
             used twice.
         """
+        check_keep(keep)
         with self._exclusive():
             for name in self._history().surplus(keep):
                 self._discard(name)
