@@ -1,6 +1,5 @@
 """``srpca info``."""
 
-from pathlib import Path
 from typing import Any
 
 import click
@@ -22,10 +21,11 @@ def info(path: str, verify: bool, reading: Given, as_json: bool) -> None:
     Files of ratings are read in full. A store is described from its root file alone.
     """
     from srpca_dask import stores
+    from srpca_dask.stores.publishing import is_published
 
     if stores.is_store(path):
         facts, checked = _of_store(path), [path]
-    elif "://" not in path and (Path(path).expanduser() / "versions").is_dir():
+    elif is_published(path):
         facts, checked = _of_directory(path)
     else:
         if verify:
@@ -91,12 +91,13 @@ def _of_directory(path: str) -> tuple[dict[str, Any], list[str]]:
     """Return the facts of a refresh directory, and the stores of its current version."""
     from srpca_dask.refresh.report import read_report
     from srpca_dask.stores import is_store
-    from srpca_dask.stores.versions import Versions
+    from srpca_dask.stores.publishing import open_published
 
-    versions = Versions(path)
+    versions = open_published(path)
     current = versions.current()
     facts: dict[str, Any] = {"kind": "refresh directory", "versions": versions.names()}
     if current is None:
         return facts | {"current": None}, []
-    stores = [str(inner) for inner in sorted(current.iterdir()) if is_store(inner)]
-    return facts | {"current": current.name, "report": read_report(current)}, stores
+    folder = versions.folder(current)
+    stores = list(filter(is_store, (str(folder / name) for name in sorted(folder.names()))))
+    return facts | {"current": current, "report": read_report(folder)}, stores

@@ -30,7 +30,10 @@ def recommend(
     reading: Given,
     as_json: bool,
 ) -> None:
-    """Write the best items that each user of RATINGS has not rated, to the .parquet or .csv OUT.
+    """Write the best items that each user of RATINGS has not rated, to OUT.
+
+    OUT is a .parquet or .csv file, or a folder ending in /, to which the workers write Parquet
+    parts. Either may be a URL.
 
     Users who are new to MODEL are solved from their ratings, with no refit. The columns are user,
     rank, item, score, rating (predicted) and, where known, title. --explain adds because and

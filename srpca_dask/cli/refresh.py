@@ -11,7 +11,7 @@ from srpca_dask.cli.options import Given
 
 if TYPE_CHECKING:
     from srpca_dask.refresh.job import Outcome
-    from srpca_dask.stores.versions import Versions
+    from srpca_dask.stores.publishing import Published
 
 _REFUSED = 3
 
@@ -58,6 +58,12 @@ class _Busy(click.ClickException):
     metavar="N",
     help="How many versions stay.",
 )
+@click.option(
+    "--parts/--one-file",
+    default=None,
+    help="Have the workers write the lists as a folder of Parquet parts, or gather them into one "
+    "file.  [default: parts in S3, one file in a folder]",
+)
 @options.list_options
 @options.model_options
 @options.reader_options
@@ -70,12 +76,13 @@ def refresh(
     settings: Given,
     reading: Given,
     as_json: bool,
+    parts: bool | None,
     **policy: Any,
 ) -> None:
     """Publish a checked model and every user's list as a new version in DIRECTORY.
 
     RATINGS holds all ratings, not only the new ones. Readers open DIRECTORY/current, which is
-    switched in one step.
+    switched in one step. DIRECTORY may be an s3:// URL, where current.json names the version.
 
     The exit code is 0 if a version was published or there was nothing to do, 3 if the ratings
     were refused, and 4 if another run is working in DIRECTORY.
@@ -86,6 +93,7 @@ def refresh(
     source = inputs.Input(paths, reading, lambda: options.open_ratings(ratings, reading))
     listing = options.list_settings(listing)
     with _versions_in(directory) as versions:
+        policy["parts"] = not versions.location.is_local if parts is None else parts
         outcome = job.refresh(source, versions, settings, listing, job.Policy(**policy))
     _explain(outcome)
     result: dict[str, Any] = {"status": outcome.status, "version": outcome.version}
@@ -110,15 +118,16 @@ def rollback(directory: str, to: str | None, as_json: bool) -> None:
     """
     with _versions_in(directory) as versions:
         version = versions.roll_back(to)
-    messages.report({"version": version.name, "versions": versions.names()}, as_json)
+    messages.report({"version": version, "versions": versions.names()}, as_json)
 
 
 @contextmanager
-def _versions_in(directory: str) -> Iterator["Versions"]:
-    from srpca_dask.stores.versions import BusyError, Versions
+def _versions_in(directory: str) -> Iterator["Published"]:
+    from srpca_dask.stores.locks import BusyError
+    from srpca_dask.stores.publishing import open_published
 
     try:
-        yield Versions(directory)
+        yield open_published(directory)
     except BusyError as error:
         raise _Busy(messages.printable(error)) from error
 

@@ -3,7 +3,6 @@
 import hashlib
 import json
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +15,7 @@ from srpca_dask.ratings import Ratings, summaries
 from srpca_dask.readers import fingerprint
 from srpca_dask.refresh import validation
 from srpca_dask.refresh.report import Report
+from srpca_dask.stores.location import Location
 
 _LIST_DEFAULTS = {"n": 10, "by": "score", "min_ratings": 1, "like": None}
 # A report of format 1 lacks these, and was made as if with their defaults.
@@ -35,9 +35,9 @@ class Input(NamedTuple):
         """Hash the bytes and how they are read, without parsing them."""
         return _hash([fingerprint(self.paths), self.options])
 
-    def check_apart_from(self, directory: Path) -> None:
+    def check_apart_from(self, directory: Location) -> None:
         for path in self.paths:
-            if directory.resolve().is_relative_to(Path(path).expanduser().resolve()):
+            if directory.is_within(Location.of(path)):
                 raise ValueError(
                     f"{directory} is within the input {path}, so the output would be read as "
                     "input. Publish to a folder outside it."

@@ -6,7 +6,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
-from pathlib import Path
 from typing import Any, NamedTuple
 
 from srpca_dask import checks
@@ -16,7 +15,8 @@ from srpca_dask.refresh import gates, inputs, validation
 from srpca_dask.refresh import report as files
 from srpca_dask.refresh.list_gates import Verdict, check_lists
 from srpca_dask.refresh.report import Report
-from srpca_dask.stores.versions import Versions
+from srpca_dask.stores.location import Location
+from srpca_dask.stores.publishing import Published
 from srpca_dask.version import __version__
 from srpca_dask.writers.tables import write_table
 
@@ -32,6 +32,8 @@ class Policy(NamedTuple):
     max_list_loss: float
     keep: int
     force: bool
+    parts: bool
+    """Whether the workers write the lists, as a folder of Parquet parts."""
 
 
 class Outcome(NamedTuple):
@@ -46,7 +48,7 @@ class Outcome(NamedTuple):
 
 def refresh(
     source: inputs.Input,
-    versions: Versions,
+    versions: Published,
     params: dict[str, Any],
     listing: dict[str, Any],
     policy: Policy,
@@ -58,19 +60,19 @@ def refresh(
     checks.number("max_shrink", policy.max_shrink, 0)
     checks.number("max_loss", policy.max_loss, 0)
     checks.number("max_list_loss", policy.max_list_loss, 0)
-    source.check_apart_from(versions.directory)
+    source.check_apart_from(versions.location)
     run = _Run(versions, params, listing, policy, inputs.settings_of(params, listing))
     with versions.lock():
         outcome = run.all_stages(source)
         if outcome.status != "refused":
             versions.prune(policy.keep)
         current = versions.current()
-    return outcome._replace(version=None if current is None else current.name)
+    return outcome._replace(version=current)
 
 
 @dataclass
 class _Run:
-    versions: Versions
+    versions: Published
     params: dict[str, Any]
     listing: dict[str, Any]
     policy: Policy
@@ -100,7 +102,7 @@ class _Run:
         report: Report = {
             "created": datetime.now(UTC).isoformat(timespec="seconds"),
             "srpca_dask": __version__,
-            "previous": current and current.name,
+            "previous": current,
             "input": read,
             "settings": self.settings,
             "gates": {
@@ -133,48 +135,51 @@ class _Run:
             report["fits"]["model"] = _describe(model)
         with self.versions.stage() as staged:
             with self._stage("save"):
-                checked.save(staged / files.VALIDATION_MODEL)
-                model.save(staged / files.MODEL)
+                checked.save(str(staged / files.VALIDATION_MODEL))
+                model.save(str(staged / files.MODEL))
             with self._stage("lists"):
                 lists = model.recommend_all(ratings, **self.listing)
-                counts["n_recommendations"] = write_table(lists, staged / files.LISTS)
+                counts["n_recommendations"] = write_table(
+                    lists, files.lists_path(staged, self.policy.parts)
+                )
             self.seconds["total"] = round(time.perf_counter() - began, 3)
             files.write_report(staged, report)
+            report = files.read_report(staged)  # as JSON holds it
             version = self.versions.publish(staged)
-        logger.info("Version %s is now current.", version.name)
-        return Outcome("published", objections, files.read_report(version))
+        logger.info("Version %s is now current.", version)
+        return Outcome("published", objections, report)
 
-    def _report_of(self, version: Path | None) -> Report | None:
+    def _report_of(self, version: str | None) -> Report | None:
         try:
-            return None if version is None else _read_report(version)
+            return None if version is None else _read_report(self.versions.folder(version))
         except files.DamagedReportError:
             if self.policy.force:
                 return None
             raise
 
-    def _done_already(self, current: Path | None, hashes: dict[str, Any]) -> Outcome | None:
+    def _done_already(self, current: str | None, hashes: dict[str, Any]) -> Outcome | None:
         """Look for this input in the current version, and in those rolled back on the way to it."""
         if current is None or self.policy.force:
             return None
-        names = self.versions.names()
-        for name in names[names.index(current.name) :]:
+        names, folder = self.versions.names(), self.versions.folder(current)
+        for name in names[names.index(current) :]:
             with suppress(files.DamagedReportError):
-                report = files.read_report(current.with_name(name))
+                report = files.read_report(self.versions.folder(name))
                 # A report of format 1 has no hash of the times, which its lists did not use.
                 same_input = all(report["input"].get(key, it) == it for key, it in hashes.items())
                 if not same_input or inputs.settings_in(report) != self.settings:
                     continue
                 same = f"The ratings and settings are those of version {name}"
-                if name != current.name:
+                if name != current:
                     reason = f"{same}, which was rolled back. Pass --force to publish them again."
-                    return Outcome("rolled_back", [reason], files.read_report(current))
-                if not files.is_whole(current):
+                    return Outcome("rolled_back", [reason], files.read_report(folder))
+                if not files.is_whole(folder, self.policy.parts):
                     return None
                 return Outcome("unchanged", [f"{same}."], report)
         return None
 
     def _validate(
-        self, ratings: Ratings, current: Path | None, before: Report | None, report: Report
+        self, ratings: Ratings, current: str | None, before: Report | None, report: Report
     ) -> SRPCA:
         """Fit the validation model, and add its fit and its metrics to the report."""
         (train, held_out), params = validation.split(ratings), validation.params_for(self.params)
@@ -184,7 +189,7 @@ class _Run:
             at_cold_start = before["fits"]["n_ratings_at_cold_start"]
             if not cold:
                 try:
-                    model = validation.fit_warm(params, train, current)
+                    model = validation.fit_warm(params, train, self.versions.folder(current))
                 except (ValueError, FileNotFoundError) as error:
                     cold = f"the warm start failed ({error})"
                 else:
@@ -232,7 +237,7 @@ class _Run:
         logger.info("Stage %s took %.1f s.", name, self.seconds[name])
 
 
-def _read_report(version: Path) -> Report:
+def _read_report(version: Location) -> Report:
     report = files.read_report(version)
     return report | {"settings": inputs.settings_in(report)}
 

@@ -1,8 +1,10 @@
 """The files of a published version, and its report. docs/store-format.md describes them."""
 
 import json
-from pathlib import Path
 from typing import Any
+
+from srpca_dask.stores.location import Location
+from srpca_dask.writers.parts import SUCCESS
 
 FORMAT_VERSION = 2
 
@@ -20,15 +22,15 @@ class DamagedReportError(ValueError):
     """A version's report is missing or cannot be understood."""
 
 
-def write_report(version: Path, report: Report) -> None:
+def write_report(version: Location, report: Report) -> None:
     text = json.dumps({"format_version": FORMAT_VERSION} | report, indent=2, allow_nan=False)
-    (version / REPORT).write_text(text + "\n", encoding="utf-8")
+    version.write(REPORT, f"{text}\n".encode())
 
 
-def read_report(version: Path) -> Report:
+def read_report(version: Location) -> Report:
     path = version / REPORT
     try:
-        report: Report = json.loads(path.read_bytes())
+        report: Report = json.loads(version.read(REPORT))
         newer = report["format_version"] > FORMAT_VERSION
         if not newer and not all(isinstance(report[name], dict) for name in _SECTIONS):
             raise ValueError("a section is not an object")
@@ -42,5 +44,12 @@ def read_report(version: Path) -> Report:
     return report
 
 
-def is_whole(version: Path) -> bool:
-    return all((version / name).exists() for name in (LISTS, MODEL, VALIDATION_MODEL))
+def lists_path(version: Location, parts: bool) -> str:
+    """Name the lists. A folder of parts is called what the file is, so one reader opens either."""
+    return f"{version / LISTS}{'/' * parts}"
+
+
+def is_whole(version: Location, parts: bool) -> bool:
+    """Tell whether a version has its models, and its lists in the form that is wanted."""
+    has_lists = version.is_file(f"{LISTS}/{SUCCESS}" if parts else LISTS)
+    return has_lists and version.exists(MODEL) and version.exists(VALIDATION_MODEL)

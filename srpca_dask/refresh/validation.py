@@ -7,7 +7,6 @@ validation model. So no model in that chain has ever seen a rating that it is sc
 import math
 import warnings
 from contextlib import suppress
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -19,6 +18,7 @@ from srpca_dask.methods.fitted import log_counts
 from srpca_dask.ratings import Ratings, summaries
 from srpca_dask.refresh.gates import Metrics
 from srpca_dask.refresh.report import VALIDATION_MODEL, Report
+from srpca_dask.stores.location import Location
 
 SHARE, SEED = 0.1, 0
 
@@ -67,8 +67,8 @@ def fit(params: dict[str, Any], ratings: Ratings, start: SRPCA | None = None) ->
     return model
 
 
-def fit_warm(params: dict[str, Any], train: Ratings, version: Path) -> SRPCA:
-    return fit(params, train, SRPCA.load(version / VALIDATION_MODEL))
+def fit_warm(params: dict[str, Any], train: Ratings, version: Location) -> SRPCA:
+    return fit(params, train, SRPCA.load(str(version / VALIDATION_MODEL)))
 
 
 def score_ratings(model: SRPCA, held_out: Ratings) -> Metrics:

@@ -67,6 +67,12 @@ class Location:
     def path(self, key: str) -> str:
         return posixpath.join(self.root, key) if key else self.root
 
+    def is_within(self, other: "Location") -> bool:
+        """Tell whether this is another folder, or lies at any depth in it."""
+        if self.is_local and other.is_local:
+            return Path(self.root).resolve().is_relative_to(Path(other.root).resolve())
+        return type(self.fs) is type(other.fs) and Path(self.root).is_relative_to(other.root)
+
     def exists(self, key: str = "") -> bool:
         self.fs.invalidate_cache()
         with self.requesting("read", key):

@@ -255,3 +255,15 @@ def test_ctrl_c_during_a_fit_publishes_nothing(site):
     finally:
         logger.removeHandler(handler)
     assert site.contents() == before
+
+
+def test_the_lists_as_a_folder_of_parts(site):
+    lists = site.lists()
+    assert site.refresh(FIRST, "--parts")["version"] == "000002"
+    assert (site.current / "recommendations.parquet" / "_SUCCESS").exists()
+    assert site.lists().dtypes.equals(lists.dtypes)
+    assert site.lists()[["user", "rank"]].equals(lists[["user", "rank"]])
+    assert site.refresh(FIRST, "--parts")["status"] == "unchanged"
+    assert site.refresh(FIRST, "--keep", 1)["version"] == "000003"
+    assert (site.current / "recommendations.parquet").is_file()
+    assert site.versions() == ["000003"]

@@ -1,0 +1,146 @@
+"""The refresh to S3: night after night, killed, refused, throttled and run twice at once."""
+
+import json
+import os
+import subprocess
+import sys
+import threading
+from itertools import count
+
+import pandas as pd
+import pytest
+
+from srpca_dask import stores
+from tests.refresh.test_refresh import srpca
+from tests.samples import make_frame
+
+pytestmark = pytest.mark.slow
+
+FRAME = make_frame(150, 80, 4000)
+NIGHTS = {"first": FRAME[:3800], "second": FRAME}
+STEPS = {
+    "probing": ("DELETE", "srpca-probe"),
+    "reading": ("GET", "second.csv$"),
+    "warm start": ("GET", "validation-model.zarr/.*/c"),
+    "saving": ("PUT", "/model.zarr/.*/c"),
+    "lists": ("PUT", "draft.*/part-"),
+    "report": ("PUT", "report.json"),
+    "switch": ("PUT", "current.json"),
+    "pruning": ("DELETE", "versions/000001"),
+}
+
+
+class Shop:
+    def __init__(self, fs, bucket):
+        self.fs, self.bucket, self.url = fs, bucket, f"{bucket}/published"
+        for name, frame in NIGHTS.items():
+            fs.pipe(f"{bucket}/{name}.csv", frame.to_csv(index=False).encode())
+
+    def arguments(self, night, *options):
+        settings = ["--rank", "2", "--lists", "quick", "--json"]
+        return ["refresh", f"{self.bucket}/{night}.csv", self.url, *settings, *options]
+
+    def refresh(self, night, *options):
+        return json.loads(srpca(*self.arguments(night, *options)).stdout)
+
+    def start(self, night, *options):
+        command = [sys.executable, "-m", "srpca_dask", *self.arguments(night, *options)]
+        return subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
+
+    def served(self):
+        """Read as a service does, check that the version is whole, and give its night."""
+        folder = f"{self.url}/{json.loads(self.fs.cat(f'{self.url}/current.json'))['path']}"
+        counts = json.loads(self.fs.cat(f"{folder}/report.json"))["counts"]
+        lists = pd.read_parquet(f"{folder[5:]}/recommendations.parquet", filesystem=self.fs)
+        assert len(lists) == counts["n_recommendations"] == 1500
+        stores.verify(f"{folder}/model.zarr")
+        return next(name for name, it in NIGHTS.items() if len(it) == counts["n_ratings"])
+
+    def folders(self):
+        return [name.rpartition("/")[2][:6] for name in self.fs.ls(f"{self.url}/versions")]
+
+
+@pytest.fixture
+def shop(fs, bucket):
+    shop = Shop(fs, bucket)
+    assert shop.refresh("first")["version"] == "000001"
+    return shop
+
+
+def test_nights_a_rollback_and_info(shop):
+    assert shop.fs.glob(f"{shop.url}/versions/*/recommendations.parquet/_SUCCESS")
+    assert shop.refresh("first")["status"] == "unchanged"
+    assert shop.refresh("second")["report"]["fits"]["start"] == "warm"
+    assert shop.served() == "second"
+    assert json.loads(srpca("rollback", shop.url, "--json").stdout)["version"] == "000001"
+    assert shop.refresh("second")["status"] == "rolled_back"
+    facts = json.loads(srpca("info", shop.url, "--verify", "--json").stdout)
+    assert (facts["current"], facts["versions"]) == ("000001", ["000001", "000002"])
+    assert facts["verified"] and facts["report"]["counts"]["n_ratings"] == 3800
+    assert shop.refresh("first", "--one-file", "--keep", "1")["version"] == "000003"
+    assert not shop.fs.glob(f"{shop.url}/versions/*/recommendations.parquet/_SUCCESS")
+    assert (shop.served(), shop.folders(), os.listdir()) == ("first", ["000003"], [])
+
+
+def test_output_within_the_input_is_refused(shop):
+    assert "within the input" in srpca("refresh", shop.bucket, shop.url, code=1).stderr
+
+
+@pytest.mark.parametrize("step", STEPS)
+def test_a_killed_run_leaves_one_whole_version_and_the_next_succeeds(s3, shop, step):
+    def kill(request):
+        if request.is_(*STEPS[step]):
+            process.kill()
+
+    s3.after = kill
+    process = shop.start("second", "--keep", "1")
+    process.communicate()
+    assert process.returncode == -9
+    s3.mend()
+    switched = step in ("switch", "pruning")
+    assert shop.served() == ("second" if switched else "first")
+    status = shop.refresh("second", "--keep", "1")["status"]
+    assert status == ("unchanged" if switched else "published")
+    assert (shop.served(), shop.folders()) == ("second", ["000002"])
+
+
+def test_a_refusal_at_any_step_is_one_message_and_changes_nothing(s3, shop):
+    for step in [it for it in STEPS if it != "pruning"]:
+        s3.before = lambda it, step=step: "AccessDenied" if it.is_(*STEPS[step]) else None
+        last = srpca(*shop.arguments("second"), code=1).stderr.splitlines()[-1]
+        assert last.startswith("Error: Cannot") and f"{shop.bucket}/" in last, step
+        assert "access is denied" in last
+        s3.mend()
+        assert shop.served() == "first"
+    assert shop.refresh("second")["version"] == "000002"
+    assert shop.folders() == ["000001", "000002"]
+
+
+def test_throttled_requests_are_repeated(s3, shop):
+    numbers, throttled = count(), set()
+
+    def now_and_then(request):
+        if next(numbers) % 15 == 0 and request.path not in throttled:
+            throttled.add(request.path)
+            return "SlowDown"
+
+    s3.before = now_and_then
+    assert shop.refresh("second")["status"] == "published"
+    s3.mend()
+    assert len(throttled) > 5 and shop.served() == "second"
+
+
+def test_of_two_runs_at_once_one_wins_and_the_other_exits_4(s3, shop):
+    together = threading.Barrier(2, timeout=300)
+
+    def meet(request):
+        if request.is_("PUT", "report.json"):
+            together.wait()
+
+    s3.before = meet
+    runs = [shop.start("second"), shop.start("second", "--workers", "1")]
+    errors = [run.communicate()[1] for run in runs]
+    codes = [run.returncode for run in runs]
+    assert sorted(codes) == [0, 4], errors
+    assert "Another run changed" in errors[codes.index(4)]
+    assert (shop.served(), shop.folders()) == ("second", ["000001", "000002"])
