@@ -23,9 +23,12 @@ SECTIONS = {
     "writing": scaling.writing,
     "startup": scaling.startup,
     "many-items": big.many_items,
+    "tasks": traffic.tasks,
     "traffic": traffic.traffic,
     "kernel": kernel.kernel,
     "200m": big.many_ratings,
+    "many-users": big.many_users,
+    "billion": big.billion,
 }
 _EXISTING = click.Path(exists=True, path_type=Path)
 
@@ -38,11 +41,11 @@ _EXISTING = click.Path(exists=True, path_type=Path)
 @click.option("--arrays", type=_EXISTING, help="Your own .npz of user, item and rating for peers.")
 @click.option("--plot", type=Path, default="rmse-against-time.png", help="Where the plot goes.")
 def main(sections: tuple[str, ...], **given: Any) -> None:
-    """Run SECTIONS; by default all but 200m. Leave the machine alone meanwhile."""
+    """Run SECTIONS; by default all. Leave the machine alone meanwhile, and 30 GB of disk free."""
     print(machine())
     targets = []
     with TemporaryDirectory(prefix="srpca-bench-") as scratch:
-        for name in sections or [name for name in SECTIONS if name != "200m"]:
+        for name in sections or SECTIONS:
             print(f"\n## {name}", flush=True)
             with watching_for_steal():
                 targets += SECTIONS[name](Options(Path(scratch), **given))

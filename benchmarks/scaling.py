@@ -53,8 +53,8 @@ def compare(title: str, cases: dict[str, tuple], repeats: int) -> list[Cost]:
     return costs
 
 
-def growth(options: Options, factors: tuple[float, float] = (0.1, 1)) -> Iterator[Target]:
-    shapes = [STANDARD.times(factor * options.size) for factor in factors]
+def growth(options: Options) -> Iterator[Target]:
+    shapes = [STANDARD.times(factor * options.size) for factor in (0.1, 1)]
     names = [f"{shape.ratings / 1e6:g}M" for shape in shapes]
     stores = [(workload.store(options, shape),) for shape in shapes]
     small, large = compare("Ratings", dict(zip(names, stores, strict=True)), options.repeats)
@@ -69,26 +69,30 @@ def ranks(options: Options) -> Iterator[Target]:
     yield Target("Peak GB of a fit from a store", costs[0].peak_gb, 1.5)
 
 
-def workers(options: Options, factor: float = 1) -> Iterator[Target]:
-    shape = STANDARD.times(factor * options.size)
-    store, two_at = workload.store(options, shape), f"Two workers at {shape.ratings / 1e6:g}M"
-    # One thread is the control: it shows what the machine's second core is worth.
+def workers(options: Options) -> Iterator[Target]:
+    store = workload.store(options, STANDARD.times(options.size))
+    # The threads are the control: they show what the machine's second core is worth.
     counts = {"1 thread": (0, 1), f"{CORES} threads": (0,), "1 worker": (1,), "2 workers": (2,)}
     cases = {name: (store, 16, *count) for name, count in counts.items()}
-    _, threads, one, two = compare("Scheduler", cases, options.repeats)
-    yield Target(f"{two_at}: speed against one", one.iteration / two.iteration, 1.6, True)
-    yield Target(f"{two_at}: time against threads", two.iteration / threads.iteration, 1.3)
+    thread, threads, one, two = (
+        it.iteration for it in compare("Scheduler", cases, options.repeats)
+    )
+    yield Target(
+        "A second worker's gain, over a second thread's", one / two / (thread / threads), 0.9, True
+    )
 
 
 def writing(options: Options) -> Iterator[Target]:
     store, model = workload.store(options, STANDARD.times(options.size)), options.scratch / "model"
-    SRPCA(progress=False).fit(Ratings.from_zarr(store)).save(model)
-    cases = {f"{CORES} threads": 0, "2 workers": 2}
-    found = {name: isolated(_write_lists, model, store, count) for name, count in cases.items()}
+    found = {}
+    for lists in ("any", "quick"):
+        SRPCA(lists=lists, progress=False).fit(Ratings.from_zarr(store)).save(model)
+        for name, count in {f"{CORES} threads": 0, "2 workers": 2}.items():
+            found[f"{lists} lists on {name}"] = isolated(_write_lists, model, store, count)
     rows = ([name, f"{seconds:.1f}", f"{peak:.2f}"] for name, (seconds, peak) in found.items())
     show(["All lists, from stores to Parquet", "Seconds", "Peak GB, all processes"], rows)
     for name, (_, peak) in found.items():
-        yield Target(f"Peak GB of writing all lists on {name}", peak, 1.5)
+        yield Target(f"Peak GB of writing all {name}", peak, 1.5 if "quick" in name else 2.5)
 
 
 def _write_lists(model: Path, store: Path, workers: int) -> tuple[float, float]:

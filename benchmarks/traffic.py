@@ -1,43 +1,44 @@
-"""Bytes and tasks of one iteration, as the cluster grows."""
+"""An iteration's tasks and bytes, as the cluster grows. Neither depends on the ratings."""
 
+import sys
 import time
 from collections.abc import Iterator
+from pathlib import Path
 
 import numpy as np
-import psutil
 
+from benchmarks import hosts
 from benchmarks.measuring import Options, Target, cluster, isolated, show
 from benchmarks.workload import STANDARD, Shape
 from srpca_dask import SRPCA
 from srpca_dask.loaders import make_ratings
 
-_FEW, _MORE = 2, 12
+_FEW, _MORE = 2, 12  # iterations: a figure is the difference between a short fit and a longer one
+_FIT = """
+from distributed import Client
+from srpca_dask import SRPCA
+from srpca_dask.loaders import make_ratings
+with Client({scheduler!r}):
+    SRPCA(tol=0, max_iter={iterations}, lists="quick").fit(make_ratings{shape})
+"""
 
 
-def traffic(options: Options) -> Iterator[Target]:
-    """Neither figure depends on the number of ratings, so a tenth of them is enough."""
-    shape = STANDARD.times(0.1 * options.size)
-
-    def row(workers: int) -> list[str]:
-        sent, tasks, seconds = isolated(_per_iteration, shape, workers)
-        each = f"{sent / workers / shape.items:.0f}", f"{tasks:.0f}", f"{seconds / tasks * 1e3:.2f}"
-        return [str(workers), f"{sent / 1e6:.0f}", *each]
-
-    head = ["Workers", "MB an iteration", "Bytes a worker and item", "Tasks an iteration"]
-    show([*head, "CPU ms a task, client and scheduler"], map(row, (2, 4, 8)))
-    yield from ()
+def tasks(options: Options) -> Iterator[Target]:
+    shape = STANDARD.times(0.05 * options.size)
+    found = {workers: isolated(_tasks, shape, workers) for workers in (2, 4, 8, 16)}
+    rows = ([n, f"{count:.0f}", f"{cpu / count * 1e3:.1f}"] for n, (count, cpu) in found.items())
+    show(["Workers", "Tasks an iteration", "CPU ms a task, client and scheduler"], rows)
+    for workers in (8, 16):
+        yield Target(f"Tasks for each of {workers} workers", found[workers][0] / workers, 6)
 
 
-def _per_iteration(shape: Shape, workers: int) -> np.ndarray:
-    """Take the difference between a short fit and a longer one. All loopback traffic counts."""
+def _tasks(shape: Shape, workers: int) -> np.ndarray:
     with cluster(workers) as client:
         ratings = make_ratings(*shape).persist()
 
         def counters() -> np.ndarray:
-            cards = psutil.net_io_counters(pernic=True)
-            sent = sum(card.bytes_sent for name, card in cards.items() if name.startswith("lo"))
-            tasks = client.run(lambda dask_worker: dask_worker.state.executed_count)
-            return np.array([sent, sum(tasks.values()), time.process_time()])
+            done = client.run(lambda dask_worker: dask_worker.state.executed_count)
+            return np.array([sum(done.values()), time.process_time()])
 
         def spent(iterations: int) -> np.ndarray:
             before = counters()
@@ -45,4 +46,36 @@ def _per_iteration(shape: Shape, workers: int) -> np.ndarray:
             return counters() - before
 
         spent(1)
+        return (spent(_MORE) - spent(_FEW)) / (_MORE - _FEW)
+
+
+def traffic(options: Options) -> Iterator[Target]:
+    if not hosts.can_make_hosts():
+        print("\nSkipped: network namespaces cannot be made here.")
+        return
+    shape = STANDARD.times(0.05 * options.size)
+
+    def row(workers: int) -> list[str]:
+        *of_workers, scheduler = _bytes(options.scratch, shape, workers)
+        sent, received = np.transpose(of_workers) / shape.items
+        figures = sent.mean(), sent.max(), received.max()
+        return [str(workers), *(f"{it:.0f}" for it in figures), f"{scheduler.sum() / 1e6:.2f}"]
+
+    head = ["Workers", "Bytes an item that a worker sends", "The most sent", "The most received"]
+    show([*head, "MB through the scheduler"], map(row, (2, 4, 8)))
+    yield from ()
+
+
+def _bytes(folder: Path, shape: Shape, workers: int) -> np.ndarray:
+    with hosts.hosts(folder) as network:
+        scheduler = network.start_cluster(workers)
+        names = [*(f"worker{k}" for k in range(workers)), "scheduler"]
+
+        def spent(iterations: int) -> np.ndarray:
+            before = np.array([network.traffic(name) for name in names])
+            code = _FIT.format(scheduler=scheduler, iterations=iterations, shape=tuple(shape))
+            if network.start("client", sys.executable, "-c", code).wait():
+                raise RuntimeError("The fit failed.")
+            return np.array([network.traffic(name) for name in names]) - before
+
         return (spent(_MORE) - spent(_FEW)) / (_MORE - _FEW)

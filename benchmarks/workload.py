@@ -4,16 +4,19 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import NamedTuple
 
+import dask
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
+from scipy.sparse import csc_array
 
 from benchmarks.measuring import Options
 from srpca_dask.engine.arrays import each_block
 from srpca_dask.loaders import make_ratings
 from srpca_dask.ratings.blocks import columns_of
 
-_FILE_RATINGS = 4_000_000
+_FILE_RATINGS = 5_000_000
+_SCHEMA = pa.schema({"user": pa.int64(), "item": pa.int64(), "rating": pa.float32()})
 
 
 class Shape(NamedTuple):
@@ -63,23 +66,40 @@ def store(options: Options, shape: Shape) -> Path:
     return path
 
 
-def parquet(options: Options, shape: Shape) -> Path:
+def sorted_parquet(folder: Path, shape: Shape) -> None:
+    """Write a folder in order of the users, as most exports are."""
+
+    def write(number: int, firsts: list[int], *blocks: csc_array) -> None:
+        rows = pa.concat_tables(map(_rows, blocks, firsts))
+        pq.write_table(rows, folder / f"part-{number:03}.parquet")
+
+    folder.mkdir(parents=True)
+    blocks = each_block(make_ratings(*shape).array)
+    groups = np.array_split(np.arange(len(blocks)), min(len(blocks), _n_files(shape)))
+    firsts = [[blocks[k][1].start for k in group] for group in groups]
+    lazy = [[blocks[k][0] for k in group] for group in groups]
+    dask.compute(*(dask.delayed(write)(k, firsts[k], *lazy[k]) for k in range(len(groups))))
+
+
+def scattered_parquet(folder: Path, shape: Shape) -> None:
     """Write a folder in which each user's ratings are scattered over all the files."""
-    folder = options.scratch / f"{shape.users}-{shape.ratings}.parquet"
-    if folder.exists():
-        return folder
-    folder.mkdir()
-    schema = pa.schema({"user": pa.int64(), "item": pa.int64(), "rating": pa.float32()})
+    folder.mkdir(parents=True)
     random = np.random.default_rng(0)
     with ExitStack() as stack:
         files = [
-            stack.enter_context(pq.ParquetWriter(folder / f"part-{k:03}.parquet", schema))
-            for k in range(-(-shape.ratings // _FILE_RATINGS))
+            stack.enter_context(pq.ParquetWriter(folder / f"part-{k:03}.parquet", _SCHEMA))
+            for k in range(_n_files(shape))
         ]
         for lazy, columns in each_block(make_ratings(*shape).array):
-            block = lazy.compute()
-            rows = pa.table([columns_of(block) + columns.start, block.indices, block.data], schema)
+            rows = _rows(lazy.compute(), columns.start)
             shares = np.array_split(random.permutation(len(rows)), len(files))
             for file, share in zip(files, shares, strict=True):
                 file.write_table(rows.take(share))
-    return folder
+
+
+def _n_files(shape: Shape) -> int:
+    return -(-shape.ratings // _FILE_RATINGS)
+
+
+def _rows(block: csc_array, first: int) -> pa.Table:
+    return pa.table([columns_of(block) + first, block.indices, block.data], _SCHEMA)

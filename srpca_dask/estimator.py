@@ -281,14 +281,14 @@ class SRPCA:
         """Return the `n` items most like one: item, similarity, count and, where known, title."""
         return neighbours.similar_items(self._fitted(), item, n, min_ratings)
 
-    def save(self, path: StorePath) -> None:
+    def save(self, path: StorePath, *, storage_options: dict[str, Any] | None = None) -> None:
         """Save to a Zarr store at a path or URL, atomically replacing a model there."""
-        save_model(path, self._fitted(), self.get_params())
+        save_model(path, self._fitted(), self.get_params(), storage_options)
 
     @classmethod
-    def load(cls, path: StorePath) -> "SRPCA":
-        """Open a model that `save` wrote."""
-        model, params = load_model(path)
+    def load(cls, path: StorePath, *, storage_options: dict[str, Any] | None = None) -> "SRPCA":
+        """Open a model that `save` wrote. Over a million users' factors are read as needed."""
+        model, params = load_model(path, storage_options)
         estimator = cls().set_params(**params)
         estimator._model = model
         return estimator
@@ -328,7 +328,10 @@ class SRPCA:
     def _factors(self, side: str) -> pd.DataFrame:
         model = self._fitted()
         rank, spread = model.fitted.rank, model.fitted.scale.spread
-        means = getattr(model.fitted, side).posterior[:-1, 0] * [*[np.sqrt(spread)] * rank, spread]
+        means = getattr(model.fitted, side).posterior[:-1][:, 0] * [
+            *[np.sqrt(spread)] * rank,
+            spread,
+        ]
         names = [*(f"factor_{k + 1}" for k in range(rank)), "bias"]
         return pd.DataFrame(means, getattr(model, side).rename(side[:-1]), names)
 

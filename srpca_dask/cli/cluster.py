@@ -1,28 +1,22 @@
 """Joining a cluster, or starting one on this machine, for the length of a command."""
 
 import logging
-import threading
+import os
 from collections.abc import Iterator
 from concurrent.futures import CancelledError
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 
 import dask
 from dask.system import CPU_COUNT
 from dask.utils import parse_bytes
-from distributed import Client, KilledWorker, LocalCluster
+from distributed import Client, LocalCluster
 
 from srpca_dask.cli.messages import logger
 
-_AT_START = """
-import logging, signal
 # Ctrl-C reaches every process of the terminal, even before the library has met the workers.
-signal.signal(signal.SIGINT, signal.SIG_IGN)
-# A heartbeat that crosses an orderly shutdown is logged as an error, with a traceback.
-logging.getLogger("distributed.worker").addFilter(lambda it: "heartbeat" not in str(it.msg))
-"""
+_AT_START = "import signal\nsignal.signal(signal.SIGINT, signal.SIG_IGN)"
 _LEAST_MEMORY = "400MB"
 _LAST_PORT = 65535
-_WATCH_EVERY = 10.0  # seconds
 
 
 @contextmanager
@@ -42,18 +36,8 @@ def running_on(scheduler: str | None, workers: int | None, memory: str | None) -
         address, count = client.scheduler.address, len(client.nthreads())
         if count:
             logger.info("Running on %s, with %d worker%s.", address, count, "s" * (count > 1))
-        else:
-            logger.info("Waiting for a worker to join %s.", address)
-        done = threading.Event()
-        stack.callback(done.set)
-        threading.Thread(target=_warn_if_paused, args=(client, done), daemon=True).start()
         try:
             yield
-        except KilledWorker as error:
-            raise OSError(
-                f"Every worker that ran the task {error.task} died, probably out of memory. "
-                "Give each worker more memory or fewer threads, and read their logs."
-            ) from error
         except Exception as error:
             if client.status == "running" and not isinstance(error, CancelledError):
                 raise
@@ -61,20 +45,6 @@ def running_on(scheduler: str | None, workers: int | None, memory: str | None) -
                 f"Lost the scheduler at {address}. Start it again and repeat the command; a fit "
                 "with --checkpoint goes on where it stopped."
             ) from error
-
-
-def _warn_if_paused(client: Client, done: threading.Event) -> None:
-    """Explain a standstill: Dask pauses a worker that is short of memory, possibly for ever."""
-    looks = 0
-    with suppress(Exception):  # The command itself reports a cluster that has gone.
-        while not done.wait(_WATCH_EVERY):
-            workers = client.scheduler_info(n_workers=-1)["workers"].values()
-            looks = looks + 1 if {it["status"] for it in workers} == {"paused"} else 0
-            if looks == 2:
-                logger.warning(
-                    "Every worker has paused for lack of memory. Unless work goes on soon, stop "
-                    "the command and give the workers more."
-                )
 
 
 def _join(address: str) -> Client:
@@ -109,7 +79,8 @@ def _local_cluster(workers: int, memory: str | None) -> LocalCluster:
         protocol="tls://" if dask.config.get("distributed.comm.require-encryption") else "tcp://",
         dashboard_address=None,
         scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-        silence_logs=logging.ERROR,
+        # A task's failure comes back as one message, and would be logged there with its traceback.
+        silence_logs=logging.INFO if os.environ.get("SRPCA_TRACEBACK") else logging.CRITICAL + 1,
         preload=[_AT_START],
     )
 

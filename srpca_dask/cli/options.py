@@ -168,6 +168,13 @@ def cluster_options(command: Command) -> Command:
 
     @wraps(command)
     def placed(cluster: Given, **values: Any) -> Any:
+        import dask
+
+        # A command's model ends with it, and so need not outlive its cluster or its store.
+        with dask.config.set({"srpca.spool": False}):
+            return run(cluster, values)
+
+    def run(cluster: Given, values: Given) -> Any:
         if not cluster:
             import dask.threaded
 

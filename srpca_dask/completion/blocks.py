@@ -79,7 +79,7 @@ def standard_factors(fitted: Fitted) -> tuple[np.ndarray, np.ndarray]:
 
     The last column of ``left`` is ones.
     """
-    P, U = (side.posterior[:-1, 0].astype(float) for side in (fitted.items, fitted.users))
+    P, U = (side.posterior[:-1][:, 0].astype(float) for side in (fitted.items, fitted.users))
     right = fitted.scale.spread * np.c_[U[:, :-1], np.ones(len(U)), U[:, -1]]
     right[:, -1] += fitted.scale.mean
     return np.c_[P, np.ones(len(P))], right

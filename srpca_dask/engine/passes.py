@@ -4,7 +4,8 @@ A shard returns ``Sums``. Their rows, one for each item, are added up on each wo
 then each range of rows on a worker of its own, so no process receives more than its share.
 """
 
-from collections import defaultdict
+import time
+from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
@@ -14,12 +15,19 @@ import dask.array as da
 import numpy as np
 from dask.task_spec import List, Task
 
+from srpca_dask.engine import rows as user_rows
+from srpca_dask.engine import waiting
+from srpca_dask.engine.rows import HeldRows, Rows
 from srpca_dask.engine.scheduling import Graph, Held, Scheduler
 from srpca_dask.engine.shards import plan_shards
+from srpca_dask.kernels.lines import Tile
 from srpca_dask.kernels.simd import aligned
 
 _FAN_IN = 8
 _MAX_RANGES = 16
+# Each worker cuts its sums into a piece for each range, and each piece is a task.
+_RANGES_PER_THREAD = 4
+_FOLLOW_EVERY = 10.0  # seconds
 
 Totals = dict[str, Any]
 
@@ -66,17 +74,23 @@ class Passes:
         self._scheduler = Scheduler()
         self.n_items, self.n_users = (int(size) for size in array.shape)
         self._threads = self._scheduler.threads()
-        n_ranges = min(len(self._threads), _MAX_RANGES, self.n_items)
+        self._followed, widest = time.monotonic(), max(Counter(self._threads).values())
+        n_ranges = min(len(self._threads), _RANGES_PER_THREAD * widest, _MAX_RANGES, self.n_items)
         edges = np.linspace(0, self.n_items, n_ranges + 1).astype(int).tolist()
         self._ranges = [slice(*pair) for pair in pairwise(edges)]
         self._place()
 
     def follow_workers(self) -> None:
         """Share the ratings out again if workers have joined or left."""
-        threads = self._scheduler.threads()
+        threads, self._followed = self._scheduler.threads(), time.monotonic()
         if threads != self._threads:
             self._threads = threads
             self._place()
+
+    def _new_graph(self) -> Graph:
+        if time.monotonic() - self._followed > _FOLLOW_EVERY:
+            self.follow_workers()
+        return Graph()
 
     def _place(self) -> None:
         self._held: dict[int, tuple[PerShard, list[Held]]] = {}
@@ -103,12 +117,12 @@ class Passes:
 
     def map(self, function: Callable[..., Any], *args: Any) -> list[Any]:
         """Return ``function(tiles, *args)`` for each shard, in column order."""
-        graph = Graph()
+        graph = self._new_graph()
         return self._scheduler.fetch(self._scheduler.run(graph, self._map(graph, function, args)))
 
     def reduce(self, function: Callable[..., Sums], *args: Any) -> Sums:
         """Return the sum of ``function(tiles, *args)`` over the shards."""
-        graph = Graph()
+        graph = self._new_graph()
         reduced = self._reduce(graph, self._map(graph, function, args), None, ())
         parts = self._scheduler.fetch(self._scheduler.run(graph, reduced))
         return Sums(np.concatenate([part.rows for part in parts]), parts[0].totals)
@@ -118,13 +132,40 @@ class Passes:
 
         Returns the step's rows, and its totals together with those of the map.
         """
-        graph = Graph()
+        graph = self._new_graph()
         mapped = self._map(graph, mapping.function, mapping.args)
         done = self._reduce(graph, mapped, step.function, step.args)
         pairs = zip(done, self._range_homes, strict=True)
         totals = [graph.add(_totals, ref, on=home) for ref, home in pairs]
         held = self._scheduler.run(graph, [*totals, *done])
         return Spread(held[len(done) :]), add_totals(self._scheduler.fetch(held[: len(done)]))
+
+    def user_counts(self) -> np.ndarray:
+        return np.concatenate(self.map(_user_counts))
+
+    def by_user(self, mapping: Call, last: np.ndarray) -> tuple[np.ndarray | Rows, Totals]:
+        """Map to a row for each user, followed by ``last``. Very many stay on the workers."""
+        if self._scheduler.client is None or self.n_users <= user_rows.MOST_GATHERED:
+            parts = self.map(mapping.function, *mapping.args)
+            joined = np.concatenate([*(part.rows for part in parts), [last]], dtype=np.float32)
+            return joined, add_totals([part.totals for part in parts])
+        edges = np.cumsum([0, *self.map(_width)])
+        graph, step, chunks = Graph(), user_rows.CHUNK_BYTES // (4 * last.size), []
+        mapped = self._map(graph, mapping.function, mapping.args)
+        totals = [
+            graph.add(_totals, it, on=home) for it, home in zip(mapped, self._homes, strict=True)
+        ]
+        for start in range(0, self.n_users + 1, step):
+            first = min(int(np.searchsorted(edges, start, "right")), len(mapped)) - 1
+            some = mapped[first : max(first + 1, int(np.searchsorted(edges, start + step)))]
+            skip, tail = start - int(edges[first]), [last] * (start + step > self.n_users)
+            chunks.append(
+                graph.add(_chunk, slice(skip, skip + step), tail, *some, on=self._homes[first])
+            )
+        held = self._scheduler.run(graph, [*totals, *chunks])
+        added = add_totals(self._scheduler.fetch(held[: len(totals)]))
+        waiting.finish(self._scheduler.client, held)
+        return HeldRows((self.n_users + 1, *last.shape), step, held[len(totals) :]), added
 
     def _map(self, graph: Graph, function: Callable[..., Any], args: Sequence[Any]) -> list[Any]:
         def given(arg: Any, shard: int) -> Any:
@@ -163,6 +204,8 @@ class Passes:
                 hosts = [group[k % len(group)][1] for group in groups]
                 level = [
                     (graph.add(_add, *(ref for ref, _ in group), on=host), host)
+                    if group[1:]
+                    else group[0]
                     for group, host in zip(groups, hosts, strict=True)
                 ]
             parts = [Task(None, *take, sums) for sums in by_worker.get(owner, ())]
@@ -171,6 +214,25 @@ class Passes:
                 graph.add(_finish_range, step, own, *parts, *(r for r, _ in level), on=owner)
             )
         return done
+
+
+def _user_counts(tiles: list[Tile]) -> np.ndarray:
+    return np.concatenate(
+        [np.zeros(0), *(tile.counts for tile in tiles)], dtype="i4", casting="unsafe"
+    )
+
+
+def _width(tiles: list[Tile]) -> int:
+    return sum(tile.n_users for tile in tiles)
+
+
+def _chunk(part: slice, tail: list[np.ndarray], *shards: Sums) -> np.ndarray:
+    """Cut rows out of consecutive shards' results, without joining those whole."""
+    pieces, start, stop = [], part.start, part.stop
+    for shard in shards:
+        pieces.append(shard.rows[max(start, 0) : max(stop, 0)])
+        start, stop = start - len(shard.rows), stop - len(shard.rows)
+    return np.concatenate([*pieces, *(row[None] for row in tail)], dtype=np.float32)
 
 
 def _broadcast(rows: np.ndarray) -> Sums:

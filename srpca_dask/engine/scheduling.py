@@ -16,12 +16,12 @@ from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.system import CPU_COUNT
 from dask.task_spec import DataNode, Task, TaskRef
 
+from srpca_dask.engine import waiting
 from srpca_dask.engine.blas import single_threaded_blas
 from srpca_dask.engine.interrupts import prepare_for_ctrl_c
 from srpca_dask.version import __version__
 
-_WAIT_FOR_WORKERS = 120
-_LOOK_FOR_STRANDED = 2  # seconds
+_SENT_AT_ONCE = 16
 _checked: set[tuple[str, frozenset[str]]] = set()
 
 Held = Any
@@ -63,16 +63,9 @@ class Scheduler:
         """Name the worker of every thread there is now. Threads of this process have none."""
         if self.client is None:
             return [None] * (dask.config.get("num_workers", None) or CPU_COUNT)
-        workers = self.client.nthreads()
-        if not workers:
-            try:
-                self.client.wait_for_workers(1, timeout=_WAIT_FOR_WORKERS)
-            except TimeoutError:
-                raise OSError(
-                    f"No worker joined the cluster in {_WAIT_FOR_WORKERS} s. Start one with "
-                    f"`dask worker {self.client.scheduler.address}`."
-                ) from None
-            workers = self.client.nthreads()
+        while not (workers := self.client.nthreads()):
+            # An adaptive cluster asks for a worker only when a task is waiting.
+            waiting.finish(self.client, [self.client.submit(int, key=f"wake-{uuid.uuid4().hex}")])
         self._prepare(frozenset(workers))
         return [address for address in sorted(workers) for _ in range(workers[address])]
 
@@ -99,17 +92,7 @@ class Scheduler:
             ]
 
     def fetch(self, held: Sequence[Held]) -> list[Any]:
-        if self.client is None:
-            return list(held)
-        from distributed import wait
-
-        while True:
-            try:
-                wait(list(held), timeout=_LOOK_FOR_STRANDED)
-            except TimeoutError:
-                self.client.run_on_scheduler(_free_stranded)
-            else:
-                return self.client.gather(list(held))
+        return list(held) if self.client is None else waiting.gather(self.client, held)
 
     def _prepare(self, workers: frozenset[str]) -> None:
         if (self.client.id, workers) in _checked:
@@ -132,14 +115,6 @@ class Scheduler:
         _checked.add((self.client.id, workers))
 
 
-def _free_stranded(dask_scheduler: Any) -> None:
-    """Dask offers a task that found no worker only to the one it prefers, even if that is dead."""
-    if dask_scheduler.running:
-        keys = [task.key for task in dask_scheduler.unrunnable if task.loose_restrictions]
-        dask_scheduler.set_restrictions(dict.fromkeys(keys))
-        dask_scheduler.transitions(dict.fromkeys(keys, "processing"), "free-stranded")
-
-
 @contextmanager
 def sending_data() -> Iterator[None]:
     """Silence Dask's advice to scatter: scattered data is lost with its worker, a task's is not."""
@@ -150,9 +125,14 @@ def sending_data() -> Iterator[None]:
 
 def compute(*collections: Any) -> tuple[Any, ...]:
     """``dask.compute``, once the cluster is known to be able to run this package's tasks."""
-    Scheduler().threads()
-    with sending_data(), single_threaded_blas():
-        return dask.compute(*collections)
+    scheduler = Scheduler()
+    if scheduler.client is None:
+        with single_threaded_blas():
+            return dask.compute(*collections)
+    scheduler.threads()
+    with sending_data():
+        futures = scheduler.client.compute(list(collections)) if collections else []
+    return tuple(scheduler.fetch(futures))
 
 
 def shared(value: Any) -> Delayed:
@@ -164,5 +144,8 @@ def shared(value: Any) -> Delayed:
 def send(*values: Any) -> Sequence[Delayed]:
     """Share values, and send them to a cluster now, so that a lazy result's graph stays small."""
     nodes = [shared(value) for value in values]
-    with sending_data():
-        return nodes if Scheduler().client is None else dask.persist(*nodes)
+    if Scheduler().client is None:
+        return nodes
+    with sending_data():  # a few at a time, since each message is copied on its way
+        starts = range(0, len(nodes), _SENT_AT_ONCE)
+        return [sent for at in starts for sent in dask.persist(*nodes[at : at + _SENT_AT_ONCE])]

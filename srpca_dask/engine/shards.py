@@ -1,5 +1,6 @@
 """Cuts the column blocks into shards: equal shares of the ratings, one or more for each thread."""
 
+import math
 from collections.abc import Sequence
 from itertools import pairwise
 from typing import Any
@@ -15,6 +16,7 @@ from srpca_dask.kernels.lines import MAX_TILE_USERS, Tile, make_tile
 # A shard is the unit that moves between workers or spills to disk, so it is kept small, but not
 # smaller than the item sums that it produces.
 _SHARD_RATINGS = 16_000_000
+_SHARD_USERS = 1_000_000
 _RATINGS_PER_ITEM = 128
 _TILE_USERS = MAX_TILE_USERS // 2
 
@@ -26,7 +28,8 @@ def plan_shards(array: da.Array, block_counts: Sequence[int], n_threads: int) ->
     """
     total = sum(block_counts)
     largest = max(_SHARD_RATINGS, _RATINGS_PER_ITEM * array.shape[0])
-    n_shards = n_threads * max(1, -(-total // (largest * n_threads)))
+    needed = max(total / largest, array.shape[1] / max(_SHARD_USERS, 4 * array.shape[0]))
+    n_shards = n_threads * max(1, math.ceil(needed / n_threads))
     cuts = [total * k // n_shards for k in range(n_shards)] + [total + 1]
     blocks = each_block(array)
     offsets = list(pairwise(np.cumsum([0, *block_counts]).tolist()))

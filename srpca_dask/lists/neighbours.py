@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from srpca_dask import checks
+from srpca_dask.engine.rows import MOST_GATHERED
 from srpca_dask.methods.fitted import Fitted
 from srpca_dask.model.model import Model
 from srpca_dask.ratings.ids import as_ids, titles_of
@@ -20,7 +21,8 @@ def item_directions(fitted: Fitted) -> np.ndarray:
     assert fitted.pattern is not None
     if fitted.of_counts or fitted.scale.low == fitted.scale.high:  # such values say little of taste
         return _unit(fitted.pattern.basis)
-    users = fitted.users.posterior[:-1, 0, :-1][fitted.users.counts > 0].astype(np.float64)
+    factors, counts = fitted.users.sample(MOST_GATHERED)
+    users = factors[counts > 0].astype(np.float64)
     # Factors are defined up to a change of basis. Their effect on the users' ratings is not.
     users -= users.mean(axis=0)
     values, vectors = np.linalg.eigh(users.T @ users)

@@ -75,9 +75,10 @@ class Bans:
         )
         self._block = csc_array((np.ones(len(rows), np.float32), places), shape)
 
+    def __len__(self) -> int:
+        return len(self._users)
+
     def of(self, users: pd.Index) -> csc_array:
-        if not len(self._users):
-            return csc_array((self._block.shape[0], len(users)), dtype=np.float32)
         return self._block[:, positions(self._users, users)]
 
 

@@ -41,10 +41,13 @@ def draw_panel(ratings: Matrix, fitted: Fitted, seed: int) -> Panel:
     levels = shared(np.log2(np.maximum(fitted.items.counts / _FEWEST, 1) ** 2).astype(np.uint8))
     tasks = (dask.delayed(_rarest)(block, levels) for block, _ in each_block(ratings.array))
     level, lengths = np.concatenate(compute(*tasks)), fitted.users.counts
-    draws = np.where(lengths > 0, selection.user_draws(ratings, seed), 1)
+    draws = selection.user_draws(ratings, seed).astype(np.float32)
+    draws[lengths == 0] = 1
     least = max(size / ratings.n_ratings / 2, float(np.nextafter(draws.min(), 1)))
-    chances = _chances(np.bincount(level, lengths, _LEVELS), least, size)
-    drawn = draws < chances[level]
+    sizes = np.zeros(_LEVELS, np.int64)
+    np.add.at(sizes, level, lengths)
+    chances = _chances(sizes, least, size)
+    drawn = draws < chances.astype(np.float32)[level]
     panel = selection.of_users(ratings, drawn)
     core = selection.of_users(panel, draws[drawn] < least)
     return Panel(panel, 1 / chances[level[drawn]], core, 1 / least)

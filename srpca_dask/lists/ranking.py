@@ -11,10 +11,10 @@ from srpca_dask import checks
 from srpca_dask.engine.arrays import each_block
 from srpca_dask.engine.scheduling import compute, shared
 from srpca_dask.lists.options import Bans, Exclusions, ListOptions, make_picker
-from srpca_dask.lists.serving import Party, history_of
+from srpca_dask.lists.serving import Party, parties
 from srpca_dask.methods.lists.picking import Picker
 from srpca_dask.methods.lists.timeline import find_trends, read_clock
-from srpca_dask.model.model import Catalogue, Cohort, Model
+from srpca_dask.model.model import Catalogue, Model
 from srpca_dask.ratings import Ratings
 from srpca_dask.ratings.blocks import columns_of, keep, move_rows
 from srpca_dask.ratings.matrix import single_events
@@ -47,11 +47,10 @@ def evaluate_lists(
     pickers = _pickers(model, train, options._replace(exclude=exclusions))
     rows, bans = model.item_rows(test.items), Bans(model, exclusions.pairs)
     hit, only_new = checks.number("hit", hit), of_counts and not options.repeats
-    job, tasks = shared(_Job(model.catalogue(train), rows, pickers, options.n, hit, only_new)), []
-    for block, columns in each_block(test.array):
-        users = test.users[columns]
-        party, history = shared(Party.of(model, bans, users)), history_of(model, train, users)
-        tasks.append(dask.delayed(_score)(job, party, *history, block))
+    job = shared(_Job(model.catalogue(train), rows, pickers, options.n, hit, only_new))
+    blocks, held = zip(*each_block(test.array), strict=True)
+    each = parties(model, train, bans, [test.users[columns] for columns in held])
+    tasks = [dask.delayed(_score)(job, *it) for it in zip(each, blocks, strict=True)]
     (totals,) = compute(merge_tree(_add, tasks))
     if not totals["n_users"]:
         if only_new and not hit:
@@ -80,20 +79,17 @@ def _pickers(model: Model, train: Ratings, options: ListOptions) -> dict[str, Pi
     return pickers
 
 
-def _score(
-    job: _Job, party: Party, history: csc_array, times: csc_array | None, test: csc_array
-) -> dict[str, Any]:
+def _score(job: _Job, party: Party, test: csc_array) -> dict[str, Any]:
     n_items = len(job.catalogue.fitted.items.counts)
     liked = keep(test, test.data >= np.float32(job.hit))
     if job.only_new:
         rows = job.test_rows[liked.indices]
         pairs = columns_of(liked) * np.int64(n_items) + rows
-        liked = keep(liked, (rows < 0) | ~np.isin(pairs, _keys(job.catalogue.adopt(history))))
+        liked = keep(liked, (rows < 0) | ~np.isin(pairs, _keys(job.catalogue.adopt(party.ratings))))
     some = np.flatnonzero(np.diff(liked.indptr))
     wanted = np.diff(liked.indptr)[some]  # items that the model cannot list count too
     keys = _keys(move_rows(liked[:, some], job.test_rows, n_items))
-    party = Party(Cohort(*(part[some] for part in party.cohort)), party.banned[:, some])
-    users = party.meet(job.catalogue, history[:, some], None if times is None else times[:, some])
+    users = party.take(some).as_users(job.catalogue)
 
     gains = 1 / np.log2(np.arange(min(job.n, max(n_items, test.shape[0]))) + 2)
     ideal = np.cumsum(gains)[np.minimum(wanted, job.n) - 1]

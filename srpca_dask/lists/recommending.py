@@ -5,12 +5,11 @@ from typing import Any, NamedTuple
 import dask
 import numpy as np
 import pandas as pd
-from scipy.sparse import csc_array
 
 from srpca_dask.engine.arrays import each_block
 from srpca_dask.engine.scheduling import Scheduler, compute, send
 from srpca_dask.lists.options import Bans, Exclusions, ListOptions, make_picker
-from srpca_dask.lists.serving import Party, history_of
+from srpca_dask.lists.serving import Party, parties
 from srpca_dask.methods.lists.picking import Picked, Picker
 from srpca_dask.methods.prediction import predict_values
 from srpca_dask.model.model import Catalogue, Model
@@ -70,22 +69,17 @@ def _tasks(
 ) -> list[Any]:
     size = max(1, min(_PARTITION_USERS, _PARTITION_ROWS // job.picker.n))
     parts = [group[at : at + size] for group in groups for at in range(0, len(group), size)]
-    sent, *parties = send(job, *(Party.of(model, bans, users) for users in parts))
-    return [
-        dask.delayed(_lists)(sent, party, *history_of(model, ratings, users))
-        for users, party in zip(parts, parties, strict=True)
-    ]
+    (sent,) = send(job)
+    return [dask.delayed(_lists)(sent, party) for party in parties(model, ratings, bans, parts)]
 
 
 def _no_lists(job: _Job, model: Model, users: pd.Index) -> pd.DataFrame:
     nothing = np.empty((0, 1), np.int32)
-    return _as_frame(
-        job, users[:0], model.fitted.users.posterior, Picked(nothing, nothing, nothing)
-    )
+    return _as_frame(job, users[:0], np.empty((0, 1, 1)), Picked(nothing, nothing, nothing))
 
 
-def _lists(job: _Job, party: Party, block: csc_array, times: csc_array | None) -> pd.DataFrame:
-    users = party.meet(job.catalogue, block, times)
+def _lists(job: _Job, party: Party) -> pd.DataFrame:
+    users = party.as_users(job.catalogue)
     return _as_frame(job, party.cohort.ids, users.posterior, job.picker.pick(users))
 
 

@@ -1,39 +1,55 @@
 """What a task needs to make some users' lists, and how it gets it."""
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
+import dask
+import numpy as np
 import pandas as pd
+from dask.delayed import Delayed
 from scipy.sparse import csc_array
 
+from srpca_dask.engine.scheduling import send
 from srpca_dask.lists.options import Bans
 from srpca_dask.methods.lists.history import Users
 from srpca_dask.model.model import Catalogue, Cohort, Model
-from srpca_dask.ratings.blocks import take_columns
+from srpca_dask.ratings.blocks import ColumnTaker
 from srpca_dask.ratings.ids import positions
 from srpca_dask.ratings.matrix import Matrix, single_events
 
 
 class Party(NamedTuple):
-    """What the client knows of some users."""
+    """Some users, with their columns of the ratings."""
 
     cohort: Cohort
-    banned: csc_array
+    banned: csc_array | None
+    ratings: csc_array
+    times: csc_array | None
 
-    @classmethod
-    def of(cls, model: Model, bans: Bans, users: pd.Index) -> "Party":
-        return cls(model.cohort(users), bans.of(users))
-
-    def meet(self, catalogue: Catalogue, block: csc_array, times: csc_array | None) -> Users:
-        """Join them to their columns of the ratings, and solve those who are new to the fit."""
-        rated = catalogue.adopt(block)
-        posterior = catalogue.solve_new(self.cohort, rated).posterior
-        return Users(
-            posterior, rated, None if times is None else catalogue.adopt(times), self.banned
+    def take(self, some: np.ndarray) -> "Party":
+        banned, times = (None if it is None else it[:, some] for it in (self.banned, self.times))
+        return Party(
+            Cohort(*(part[some] for part in self.cohort)), banned, self.ratings[:, some], times
         )
 
+    def as_users(self, catalogue: Catalogue) -> Users:
+        """Turn to the fit's items, and solve the users who are new to it."""
+        rated = catalogue.adopt(self.ratings)
+        posterior = catalogue.solve_new(self.cohort, rated).posterior
+        times = None if self.times is None else catalogue.adopt(self.times)
+        banned = csc_array(rated.shape, dtype=np.float32) if self.banned is None else self.banned
+        return Users(posterior, rated, times, banned)
 
-def history_of(model: Model, ratings: Matrix, users: pd.Index) -> tuple[Any, Any]:
-    """Return these users' columns, delayed, and their times if the model has a use for them."""
-    columns, (_, times) = positions(ratings.users, users), single_events(ratings)
-    timed = None if times is None or model.lists != "next" else take_columns(times, columns)
-    return take_columns(ratings.array, columns), timed
+
+def parties(model: Model, ratings: Matrix, bans: Bans, groups: Sequence[pd.Index]) -> list[Delayed]:
+    """Return a delayed party for each group of users."""
+    _, times = single_events(ratings)
+    values, timed = ColumnTaker(ratings.array), None
+    if times is not None and model.lists == "next":
+        timed = ColumnTaker(times)
+    banned = send(*map(bans.of, groups)) if bans else [None] * len(groups)
+    columns = (positions(ratings.users, users) for users in groups)
+    return [
+        dask.delayed(Party)(cohort, barred, values.take(own), timed and timed.take(own))
+        for cohort, barred, own in zip(model.cohorts(groups), banned, columns, strict=True)
+    ]

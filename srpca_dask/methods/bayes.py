@@ -126,26 +126,24 @@ class Bayes:
     def finish(self, state: State) -> Fitted:
         now = Belief.of(state)
         fixed = self._fixed(now, now.user_prior)
-        shards = self.passes.map(steps.solve_users, now.items, self.user_features, fixed)
-        tiles = [tile for shard in shards for tile in shard]
-        users, counts = [it.posterior for it in tiles], np.concatenate([it.counts for it in tiles])
+        counts, item_counts = self.passes.user_counts(), self.census.item_counts
+        nobody = now.user_prior.unrated(self.user_gram, counts)
+        solving = Call(steps.finish_users, now.items, self.user_features, fixed, nobody)
+        users, _ = self.passes.by_user(solving, nobody)
         items = Table.of([self.passes.collect(now.items)], now.turn).posteriors(self.problem.rank)
+        nothing = now.item_prior.unrated(self.item_gram, item_counts)
+        items = np.concatenate([items, [nothing]], dtype=np.float32)
+        items[np.flatnonzero(item_counts == 0)] = nothing
         return Fitted(
             scale=self.census.scale,
             noise=now.noise,
-            users=_side(users, counts, now.user_prior, self.user_gram),
-            items=_side([items], self.census.item_counts, now.item_prior, self.item_gram),
+            users=Side(users, counts, now.user_prior),
+            items=Side(items, item_counts, now.item_prior),
             pattern=self.pattern,
         )
 
     def _fixed(self, now: Belief, prior: Prior) -> Fixed:
         return Fixed(prior, now.noise, now.turn, self.census.scale)
-
-
-def _side(parts: Sequence[np.ndarray], counts: np.ndarray, prior: Prior, gram: np.ndarray) -> Side:
-    posterior = np.concatenate([*parts, [prior.unrated(gram, counts)]], dtype=np.float32)
-    posterior[np.flatnonzero(counts == 0)] = posterior[-1]
-    return Side(posterior, counts, prior)
 
 
 def _fitted_change(moves: np.ndarray, partners: np.ndarray, n_items: float) -> float:

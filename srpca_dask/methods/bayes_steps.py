@@ -12,7 +12,7 @@ from srpca_dask.kernels.moments import Table, add_moments, sums_width
 from srpca_dask.kernels.posterior import Solver
 from srpca_dask.kernels.simd import aligned, aligned_copy
 from srpca_dask.methods.census import Scale
-from srpca_dask.methods.fitted import Fitted, Side
+from srpca_dask.methods.fitted import Fitted
 from srpca_dask.methods.pattern import project
 from srpca_dask.methods.priors import Prior, feature_gram, make_features
 
@@ -88,16 +88,30 @@ def solve_items(
 
 def solve_users(
     tiles: Sequence[Tile], items: list[np.ndarray], features: list[np.ndarray], fixed: Fixed
-) -> list[Side]:
-    """Return each tile's users, without the extra row for an unknown one."""
-    table = Table.of(items, fixed.turn)
-    return [
-        Side(users.posteriors(fixed.rank)[: tile.n_users], tile.counts)
-        for tile, users in _solved_users(tiles, features, fixed.solver(), table, fixed.scale)
-    ]
+) -> np.ndarray:
+    """Return the posteriors of a shard's users."""
+    table, at = Table.of(items, fixed.turn), 0
+    rows = np.empty((sum(tile.n_users for tile in tiles), 3, fixed.rank + 1), np.float32)
+    for tile, users in _solved_users(tiles, features, fixed.solver(), table, fixed.scale):
+        rows[at : (at := at + tile.n_users)] = users.posteriors(fixed.rank)[: tile.n_users]
+    return rows
 
 
-def fold_in(fitted: Fitted, tiles: Sequence[Tile], fewest: int) -> list[np.ndarray]:
+def finish_users(
+    tiles: list[Tile],
+    items: list[np.ndarray],
+    features: list[np.ndarray],
+    fixed: Fixed,
+    nobody: np.ndarray,
+) -> Sums:
+    """As ``solve_users``, with the row ``nobody`` for a user who has no ratings."""
+    rows = solve_users(tiles, items, features, fixed)
+    if tiles:
+        rows[np.concatenate([tile.counts == 0 for tile in tiles])] = nobody
+    return Sums(rows, {})
+
+
+def fold_in(fitted: Fitted, tiles: Sequence[Tile], fewest: int) -> np.ndarray:
     """Solve the columns of users whom the fit has not seen.
 
     The prior was learned from users with at least ``fewest`` ratings. One with fewer counts as
@@ -105,16 +119,17 @@ def fold_in(fitted: Fitted, tiles: Sequence[Tile], fewest: int) -> list[np.ndarr
     """
     prior = fitted.users.prior
     assert fitted.pattern is not None and prior is not None
+    nobody = fitted.users.posterior[-1:][0, 0]
     basis, means = aligned_copy([fitted.pattern.basis]), []
     for tile in tiles:
         counts, padded = tile.counts, np.maximum(tile.counts, fewest)
         share = (counts / padded)[:, None]
         vectors = project(tile, basis) * np.sqrt((counts + 1) / (padded + 1))[:, None] / share
         mean = share * (make_features(padded, vectors) @ prior.weights)
-        means.append((mean + (1 - share) * fitted.users.posterior[-1, 0]).astype(np.float32))
+        means.append((mean + (1 - share) * nobody).astype(np.float32))
     same = np.eye(fitted.rank + 1)  # the means stand in for the features
     fixed = Fixed(Prior(same, prior.covariance), fitted.noise, same, fitted.scale)
-    return [users.posterior for users in solve_users(tiles, [fitted.items.posterior], means, fixed)]
+    return solve_users(tiles, [fitted.items.posterior], means, fixed)
 
 
 def _solved_users(

@@ -1,25 +1,31 @@
 """What any method has learned, by position. It knows nothing of IDs."""
 
 from dataclasses import dataclass, replace
+from typing import Generic, TypeVar
 
 import numpy as np
 
+from srpca_dask.engine.rows import Rows
 from srpca_dask.methods.census import Scale
 from srpca_dask.methods.pattern import Pattern
 from srpca_dask.methods.priors import Prior
 
 _SAMPLE = 20_000  # rows that give a covariance well enough
+_RUNS = 4
 
 
 def log_counts(counts: np.ndarray) -> np.ndarray:
     return np.log(np.maximum(counts, np.finfo(np.float32).tiny))
 
 
+Posterior = TypeVar("Posterior", bound=np.ndarray | Rows, covariant=True)
+
+
 @dataclass(frozen=True)
-class Side:
+class Side(Generic[Posterior]):
     """The users, or the items."""
 
-    posterior: np.ndarray
+    posterior: Posterior
     """Float32, (rows + 1) x parts x (rank + 1), with the bias last.
 
     The parts are the mean and, for the Bayesian method, the variance and the covariance with the
@@ -31,6 +37,22 @@ class Side:
     def known(self, positions: np.ndarray) -> np.ndarray:
         return (positions >= 0) & (self.counts[positions] > 0)
 
+    def look_up(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return posteriors in this process, and where each position's is among them."""
+        if isinstance(self.posterior, np.ndarray):
+            return self.posterior, positions
+        distinct, places = np.unique(positions, return_inverse=True)
+        return self.posterior[distinct], places
+
+    def sample(self, size: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return the factors and the counts of about so many rows. Rows read few chunks for it."""
+        at = np.arange(0, len(self.counts), -(-len(self.counts) // size))
+        if isinstance(self.posterior, Rows):
+            starts = np.linspace(0, len(self.counts), _RUNS, endpoint=False).astype(int)
+            at = np.unique(np.add.outer(starts, np.arange(min(size, _SAMPLE) // _RUNS)))
+            at = at[at < len(self.counts)]
+        return self.posterior[at][:, 0, :-1], self.counts[at]
+
 
 @dataclass(frozen=True)
 class Fitted:
@@ -39,8 +61,8 @@ class Fitted:
     scale: Scale
     noise: float
     """The variance of a standardised rating around that value."""
-    users: Side
-    items: Side
+    users: Side[np.ndarray | Rows]
+    items: Side[np.ndarray]
     pattern: Pattern | None
     of_counts: bool = False
     """Whether the values that were fitted are the logarithms of counts."""
@@ -59,13 +81,14 @@ class Fitted:
     def without_users(self) -> "Fitted":
         """Return what a task needs of the fit, when it is given its own users apart."""
         side = self.users
-        return replace(self, users=Side(side.posterior[-1:].copy(), side.counts[:0], side.prior))
+        return replace(
+            self, users=Side(side.posterior[-1:].copy(), side.counts[:0].copy(), side.prior)
+        )
 
     def weakest_signal(self) -> float:
         """Return the variance that the least useful dimension explains, over the noise."""
         spreads = []
         for side in (self.users, self.items):
-            step = -(-len(side.counts) // _SAMPLE)
-            means, weights = side.posterior[:-1:step, 0, :-1], side.counts[::step] + 1e-9
-            spreads.append(np.atleast_2d(np.cov(means.T, aweights=weights, bias=True)))
+            means, counts = side.sample(_SAMPLE)
+            spreads.append(np.atleast_2d(np.cov(means.T, aweights=counts + 1e-9, bias=True)))
         return float(np.linalg.eigvals(spreads[0] @ spreads[1]).real.min() / self.noise)

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from srpca_dask.engine.loop import Record, State
-from srpca_dask.engine.passes import Sums
+from srpca_dask.engine.passes import Call, Sums
 from srpca_dask.kernels.least_squares import residuals, solve_columns
 from srpca_dask.kernels.lines import Tile
 from srpca_dask.methods.census import Scale
@@ -76,23 +76,23 @@ class Paper:
 
     def finish(self, state: State) -> Fitted:
         P, scale = state["best"], self.census.scale
-        shards = self.passes.map(_finish_shard, self.passes.spread(P), scale)
-        users, counts, errors = zip(*(tile for shard in shards for tile in shard), strict=True)
-        unrated = np.zeros((1, 1, self.problem.rank + 1))
+        unrated, counts = np.zeros((1, 1, self.problem.rank + 1)), self.passes.user_counts()
+        solving = Call(_finish_shard, self.passes.spread(P), scale)
+        users, totals = self.passes.by_user(solving, unrated[0])
         items = np.c_[P, np.zeros(len(P))][:, None]
         return Fitted(
             scale=scale,
-            noise=sum(errors) / self.census.n_ratings,
-            users=Side(np.concatenate([*users, unrated], dtype=np.float32), np.concatenate(counts)),
+            noise=totals["error"] / self.census.n_ratings,
+            users=Side(users, counts),
             items=Side(np.concatenate([items, unrated], dtype=np.float32), self.census.item_counts),
             pattern=self.problem.pattern,
         )
 
 
-def fold_in(fitted: Fitted, tiles: Sequence[Tile]) -> list[np.ndarray]:
+def fold_in(fitted: Fitted, tiles: Sequence[Tile]) -> np.ndarray:
     """Solve the columns of users whom the fit has not seen."""
     P = fitted.items.posterior[:-1, 0, :-1].astype(float)
-    return [users for users, _, _ in _finish_shard(tiles, [P], fitted.scale)]
+    return _finish_shard(tiles, [P], fitted.scale).rows
 
 
 def _gaussian(rows: np.ndarray, sigma: float) -> np.ndarray:
@@ -143,16 +143,15 @@ def _sweep(
     return Sums(SU, {"error": error, "UU": UU, "smooth_UU": smooth_UU})
 
 
-def _finish_shard(
-    tiles: Sequence[Tile], ranges: list[np.ndarray], scale: Scale
-) -> list[tuple[np.ndarray, np.ndarray, float]]:
+def _finish_shard(tiles: Sequence[Tile], ranges: list[np.ndarray], scale: Scale) -> Sums:
     """Undo eq. 12: a column's deviation goes into its factors, and its mean is its bias."""
-    P, finished = np.concatenate(ranges), []
+    P, error = np.concatenate(ranges), 0.0
+    users = [np.empty((0, P.shape[1] + 1), np.float32)]
     for tile in tiles:
         x, mean, deviation = standardise(tile)
         U, size = _solve(tile, x, P), deviation / scale.spread
         bias = np.where(tile.counts > 0, (mean - scale.mean) / scale.spread, 0)
         left = _residuals(tile, x, P, U) * np.repeat(size, tile.counts)
-        users = np.c_[U * size[:, None], bias][:, None].astype(np.float32)
-        finished.append((users, tile.counts, float(left @ left)))
-    return finished
+        users.append(np.c_[U * size[:, None], bias].astype(np.float32))
+        error += float(left @ left)
+    return Sums(np.concatenate(users)[:, None], {"error": error})

@@ -55,5 +55,5 @@ def _variance(u: np.ndarray, p: np.ndarray) -> np.ndarray:
 def fold_in(fitted: Fitted, block: csc_array, fewest: int) -> np.ndarray:
     """Return the posteriors of a block's users, whose rows are the fit's items."""
     if fitted.users.prior is None:
-        return np.concatenate(paper.fold_in(fitted, cut_tiles(block)))
-    return np.concatenate(bayes_steps.fold_in(fitted, cut_tiles(block), fewest))
+        return paper.fold_in(fitted, cut_tiles(block))
+    return bayes_steps.fold_in(fitted, cut_tiles(block), fewest)

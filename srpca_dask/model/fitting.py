@@ -10,6 +10,7 @@ import numpy as np
 from scipy.sparse import csc_array
 
 from srpca_dask.engine.loop import Budget
+from srpca_dask.engine.rows import HeldRows, must_outlive
 from srpca_dask.limits import MAX_BAYES_RANK
 from srpca_dask.methods.fitted import Fitted, log_counts
 from srpca_dask.methods.run import Run, run_method
@@ -42,6 +43,8 @@ def fit_model(
     saver = None if checkpoint is None else _checkpoint(checkpoint, ratings, settings, earlier)
     budget = Budget(settings.max_iter, settings.max_time, time.perf_counter())
     fitted, history, stopped = fit_values(ratings, settings, earlier=earlier, checkpoint=saver)
+    if isinstance(fitted.users.posterior, HeldRows) and must_outlive():
+        fitted.users.posterior.keep_a_copy()
     if settings.method == "bayes" and stopped == "converged":
         _advise_on_rank(fitted)
     titles = ratings.titles

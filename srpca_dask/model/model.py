@@ -1,13 +1,17 @@
 """A fitted model: the factors, and the IDs that they belong to."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
+import dask
 import numpy as np
 import pandas as pd
+from dask.delayed import Delayed
 from scipy.sparse import csc_array
 
 from srpca_dask.engine.loop import Record
+from srpca_dask.engine.scheduling import send
 from srpca_dask.methods.fitted import Fitted, Side
 from srpca_dask.methods.lists.signals import Blend
 from srpca_dask.methods.prediction import fold_in
@@ -83,6 +87,15 @@ class Model:
         whole = len(at) and at[0] >= 0 and bool((np.diff(at) == 1).all())
         rows: Any = slice(at[0], at[-1] + 1) if whole else at
         return Cohort(users, side.posterior[rows], side.known(at))
+
+    def cohorts(self, groups: Sequence[pd.Index]) -> Sequence[Delayed]:
+        """Return a delayed cohort for each group. Rows on the workers stay there."""
+        side = self.fitted.users
+        if isinstance(side.posterior, np.ndarray):
+            return send(*map(self.cohort, groups))
+        places = [positions(self.users, users) for users in groups]
+        ids, known = send(*groups), send(*map(side.known, places))
+        return list(map(dask.delayed(Cohort), ids, side.posterior.take_each(places), known))
 
     def catalogue(self, ratings: Matrix) -> Catalogue:
         counts = self.fitted.users.counts

@@ -13,7 +13,7 @@ from srpca_dask.engine.scheduling import compute, send, shared
 from srpca_dask.methods.prediction import predict_pairs, predict_values
 from srpca_dask.model.model import Catalogue, Cohort, Model
 from srpca_dask.ratings import Ratings
-from srpca_dask.ratings.blocks import columns_of, take_columns
+from srpca_dask.ratings.blocks import ColumnTaker, columns_of
 from srpca_dask.ratings.ids import as_ids, positions
 
 _Z_90 = 1.6448536269514722
@@ -30,10 +30,11 @@ def predict(
             f"There are {len(users):,} users and {len(items):,} items. Give one item for each "
             "user, or a single ID on either side."
         )
-    posterior, user = model.fitted.users.posterior, positions(model.users, users)
-    if ratings is not None:
+    if ratings is None:
+        posterior, user = model.fitted.users.look_up(positions(model.users, users))
+    else:
         user, distinct = users.factorize()
-        history = take_columns(ratings.array, positions(ratings.users, distinct))
+        history = ColumnTaker(ratings.array).take(positions(ratings.users, distinct))
         catalogue = model.catalogue(ratings)
         adopted = catalogue.adopt(compute(history)[0])
         posterior = catalogue.solve_new(model.cohort(distinct), adopted).posterior
@@ -52,28 +53,60 @@ def predict_frame(model: Model, pairs: Any, user: Any, item: Any) -> Any:
     if not dask.is_dask_collection(pairs):
         return _predict_partition(pairs, model, user, item)
     meta = _predict_partition(pd.DataFrame(columns=columns).astype(pairs.dtypes), model, user, item)
-    return pairs.map_partitions(
-        _predict_partition, *send(replace(model, blend=None)), user, item, meta=meta
-    )
+    side = model.fitted.users
+    if isinstance(side.posterior, np.ndarray):
+        (sent,) = send(replace(model, blend=None))
+        return pairs.map_partitions(_predict_partition, sent, user, item, meta=meta)
+
+    import dask.dataframe as dd
+
+    nobody = replace(model, fitted=model.fitted.without_users(), users=model.users[:0], blend=None)
+    sent, ids, rated = send(nobody, model.users, side.counts > 0)
+    parts = pairs.to_delayed()
+    places = [dask.delayed(_places)(part, user, ids, rated) for part in parts]
+    each = zip(parts, places, side.posterior.take_later(places), strict=True)
+    tasks = [dask.delayed(_predict_taken)(*it, sent, item) for it in each]
+    with dask.config.set({"dataframe.convert-string": False}):
+        return dd.from_delayed(tasks, meta=meta, divisions=pairs.divisions, verify_meta=False)
 
 
 def _predict_partition(pairs: pd.DataFrame, model: Model, user: Any, item: Any) -> pd.DataFrame:
-    fitted, with_std = model.fitted, model.method == "bayes"
-    column = positions(model.users, as_ids(pairs[user], "user"))
+    side, at = model.fitted.users, positions(model.users, as_ids(pairs[user], "user"))
+    return _with_predictions(pairs, model, item, *side.look_up(at), side.known(at))
+
+
+def _places(pairs: pd.DataFrame, user: Any, ids: pd.Index, rated: np.ndarray) -> np.ndarray:
+    at = positions(ids, as_ids(pairs[user], "user"))
+    return np.where(rated[at], at, np.int32(-1))
+
+
+def _predict_taken(
+    pairs: pd.DataFrame, at: np.ndarray, users: np.ndarray, model: Model, item: Any
+) -> pd.DataFrame:
+    return _with_predictions(pairs, model, item, users, np.arange(len(at)), at >= 0)
+
+
+def _with_predictions(
+    pairs: pd.DataFrame,
+    model: Model,
+    item: Any,
+    users: np.ndarray,
+    at: np.ndarray,
+    known: np.ndarray,
+) -> pd.DataFrame:
     row = model.item_rows(as_ids(pairs[item], "item"))
-    rows = predict_values(fitted, fitted.users.posterior, column, row, with_std)
+    rows = predict_values(model.fitted, users, at, row, model.method == "bayes")
     added = dict(zip(("prediction", "std"), rows, strict=False))
-    return pairs.assign(**added, known=fitted.users.known(column) & (row >= 0))
+    return pairs.assign(**added, known=known & (row >= 0))
 
 
 def evaluate(model: Model, test: Ratings) -> dict[str, float]:
     """Score every held-out rating, on the workers."""
     model.check_feedback(test)
     catalogue = shared(model.catalogue(test))
-    tasks = [
-        dask.delayed(_errors)(block, shared(model.cohort(test.users[columns])), catalogue)
-        for block, columns in each_block(test.array)
-    ]
+    blocks, held = zip(*each_block(test.array), strict=True)
+    cohorts = model.cohorts([test.users[columns] for columns in held])
+    tasks = [dask.delayed(_errors)(*it, catalogue) for it in zip(blocks, cohorts, strict=True)]
     parts = pd.DataFrame(compute(*tasks))
     total, scale, count = parts.sum(), model.fitted.scale, test.n_ratings
     span = max(scale.high, parts["high"].max()) - min(scale.low, parts["low"].min())

@@ -11,17 +11,27 @@ from srpca_dask.methods.pattern import Pattern
 from srpca_dask.methods.priors import Prior
 from srpca_dask.model.blend_arrays import blend_from, blend_store
 from srpca_dask.model.model import Model
-from srpca_dask.stores import StorePath, read_arrays, write_arrays
+from srpca_dask.stores import StorePath, write_arrays
+from srpca_dask.stores.arrays import open_arrays
+from srpca_dask.stores.urls import StorageOptions
 
 
-def save_model(path: StorePath, model: Model, params: dict[str, Any]) -> None:
+def save_model(
+    path: StorePath, model: Model, params: dict[str, Any], storage_options: StorageOptions
+) -> None:
     fitted = model.fitted
     assert fitted.pattern is not None
-    arrays = {"pattern.basis": fitted.pattern.basis, "pattern.gains": fitted.pattern.gains}
+    arrays: dict[str, Any] = {
+        "pattern.basis": fitted.pattern.basis,
+        "pattern.gains": fitted.pattern.gains,
+    }
     for name in ("users", "items"):
         side: Side = getattr(fitted, name)
         arrays[f"{name}.ids"] = getattr(model, name).to_numpy()
-        arrays[f"{name}.posterior"], arrays[f"{name}.counts"] = side.posterior, side.counts
+        arrays[f"{name}.posterior"], arrays[f"{name}.counts"] = (
+            side.posterior,
+            side.counts.astype(np.int64),
+        )
         if side.prior is not None:
             arrays[f"{name}.prior_weights"], arrays[f"{name}.prior_covariance"] = side.prior
     if model.titles is not None:
@@ -44,16 +54,16 @@ def save_model(path: StorePath, model: Model, params: dict[str, Any]) -> None:
     if model.blend is not None:
         attrs["blend"], signals = blend_store(model.blend)
         arrays |= signals
-    write_arrays(path, "model", attrs, arrays)
+    write_arrays(path, "model", attrs, arrays, storage_options=storage_options)
 
 
-def load_model(path: StorePath) -> tuple[Model, dict[str, Any]]:
+def load_model(path: StorePath, storage_options: StorageOptions) -> tuple[Model, dict[str, Any]]:
     """Return the model, and the estimator's parameters."""
-    attrs, arrays = read_arrays(path, "model")
+    attrs, arrays = open_arrays(path, "model", "users.posterior", storage_options)
 
     def ids(name: str) -> pd.Index:
         values = arrays[f"{name}.ids"]
-        return pd.Index(values, dtype=str if values.dtype == object else None)
+        return pd.Index(values, dtype=str if values.dtype == object else None, copy=False)
 
     def side(name: str) -> Side:
         posterior, counts = arrays[f"{name}.posterior"], arrays[f"{name}.counts"]
@@ -62,7 +72,9 @@ def load_model(path: StorePath) -> tuple[Model, dict[str, Any]]:
         if posterior.shape != shape or len(counts) != shape[0] - 1:
             raise ValueError(f"{name}.posterior does not match the IDs and the rank")
         prior = Prior(*(arrays[f"{name}.prior_{p}"] for p in Prior._fields)) if bayes else None
-        return Side(posterior.astype(np.float32, copy=False), counts, prior)
+        if isinstance(posterior, np.ndarray):
+            posterior = posterior.astype(np.float32, copy=False)
+        return Side(posterior, counts.astype(np.int32) if name == "users" else counts, prior)
 
     try:
         pattern = Pattern(arrays["pattern.basis"], arrays["pattern.gains"])

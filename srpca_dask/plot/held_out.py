@@ -39,8 +39,10 @@ def total(model: Model, test: Ratings, tally: Callable[[Scored], np.ndarray]) ->
     catalogue, tasks = shared(model.catalogue(test)), []
     at = positions(model.users, test.users)
     activity = np.where(at >= 0, model.fitted.users.counts[at], 0)
-    for block, held in each_block(test.array):
-        users = shared(model.cohort(test.users[held])), shared(activity[held])
+    blocks = each_block(test.array)
+    cohorts = model.cohorts([test.users[held] for _, held in blocks])
+    for (block, held), cohort in zip(blocks, cohorts, strict=True):
+        users = cohort, shared(activity[held])
         tasks.append(dask.delayed(_score)(block, *users, catalogue, tally))
     return np.sum(compute(*tasks), axis=0)
 

@@ -12,20 +12,29 @@ from srpca_dask.engine.arrays import each_block
 from srpca_dask.ratings.ids import scramble
 
 
-def take_columns(array: da.Array, columns: np.ndarray) -> Any:
-    """Return one delayed block of the given columns, with an empty one for each -1."""
-    pieces, places = [], np.full(len(columns), -1)
-    for block, held in each_block(array):
-        inside = np.flatnonzero((columns >= held.start) & (columns < held.stop))
-        if np.array_equal(columns, np.arange(held.start, held.stop)):
-            return block
-        if len(inside):
-            places[inside] = places.max() + 1 + np.arange(len(inside))
+class ColumnTaker:
+    def __init__(self, array: da.Array) -> None:
+        self._blocks, self._n_items = each_block(array), array.shape[0]
+        self._ends = np.array([held.stop for _, held in self._blocks])
+
+    def take(self, columns: np.ndarray) -> Any:
+        """Return one delayed block of the given columns, with an empty one for each -1."""
+        numbers = np.where(columns >= 0, np.searchsorted(self._ends, columns, "right"), -1)
+        if len(columns) and numbers[0] == numbers[-1] >= 0 and (np.diff(columns) == 1).all():
+            block, held = self._blocks[numbers[0]]
+            own = slice(int(columns[0]) - held.start, int(columns[-1]) + 1 - held.start)
+            return (
+                block if len(columns) == held.stop - held.start else dask.delayed(_take)(block, own)
+            )
+        pieces, places, count = [], np.full(len(columns), -1, np.int32), 0
+        for number in np.unique(numbers[numbers >= 0]):
+            (block, held), inside = self._blocks[number], np.flatnonzero(numbers == number)
+            places[inside] = np.arange(count, count := count + len(inside))
             pieces.append(dask.delayed(_take)(block, columns[inside] - held.start))
-    return dask.delayed(_stack)(pieces, array.shape[0], places)
+        return dask.delayed(_stack)(pieces, self._n_items, places)
 
 
-def _take(block: csc_array, columns: np.ndarray) -> csc_array:
+def _take(block: csc_array, columns: np.ndarray | slice) -> csc_array:
     return block[:, columns]
 
 

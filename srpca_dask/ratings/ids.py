@@ -85,12 +85,30 @@ def merge_tallies(tallies: Sequence[pd.Series]) -> pd.Series:
     """Add tallies up, as text if their types differ, and sort them by ID."""
     tallies = [counts for counts in tallies if len(counts)] or tallies
     kinds = {"text" if is_text(counts.index) else counts.index.dtype.kind for counts in tallies}
+    if kinds == {"i"}:
+        return _merge_integers(tallies)
     if len(kinds) > 1:
         kind = str if "text" in kinds else object
         tallies = [counts.set_axis(counts.index.astype(kind)) for counts in tallies]
     counts = pd.concat(tallies)
     ids = as_ids(counts.index, "")
     return counts.groupby(ids if is_text(ids) else _integers(ids)).sum()
+
+
+def _merge_integers(tallies: Sequence[pd.Series]) -> pd.Series:
+    """Merge sorted runs one by one, which takes a fraction of the memory that grouping does."""
+    ids = counts = np.zeros(0, np.int64)
+    for more in tallies:
+        if not (more.index.is_monotonic_increasing and more.index.is_unique):
+            more = more.groupby(level=0).sum()
+        new, added = more.index.to_numpy(np.int64), more.to_numpy(np.int64)
+        at = np.searchsorted(ids, new)
+        known = np.zeros(len(new), bool) if not len(ids) else ids.take(at, mode="clip") == new
+        counts[at[known]] += added[known]
+        ids, counts = (
+            np.insert(old, at[~known], it[~known]) for old, it in ((ids, new), (counts, added))
+        )
+    return pd.Series(counts, pd.Index(ids, copy=False), copy=False)
 
 
 def as_integers_if_all_are(counts: pd.Series) -> pd.Series:

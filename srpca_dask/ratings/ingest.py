@@ -2,39 +2,26 @@
 
 import logging
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import nullcontext
 from operator import attrgetter
-from typing import Any, NamedTuple
+from typing import Any
 
 import dask
 import numpy as np
-import pandas as pd
 
 from srpca_dask.checks import choice
 from srpca_dask.engine.arrays import join_blocks
 from srpca_dask.engine.scheduling import Scheduler, compute, sending_data, shared
-from srpca_dask.limits import MAX_IDS
-from srpca_dask.ratings.ids import as_integers_if_all_are, merge_tallies, tally
 from srpca_dask.ratings.matrix import Matrix
 from srpca_dask.ratings.shuffle import Block, Layout, into_blocks
 from srpca_dask.ratings.source import Part, Source
-from srpca_dask.ratings.summaries import merge_tree
+from srpca_dask.ratings.survey import survey
 from srpca_dask.stores.ratings import Events
 
 logger = logging.getLogger(__name__)
 
 DUPLICATES = ("last", "mean", "error")
-_BLOCK_RATINGS = 2_000_000
-_SMALLEST_BLOCK = 500
-
-
-class _Survey(NamedTuple):
-    users: pd.Series
-    items: pd.Series
-    blanks: int
-    nothings: int
-    timed: bool
 
 
 def ingest(source: Source, duplicates: str = "last") -> Matrix:
@@ -54,18 +41,18 @@ def ingest(source: Source, duplicates: str = "last") -> Matrix:
             parts = [dask.delayed(_counted)(part, source.every_cell) for part in parts]
         if len(parts) <= 2 * n_threads:  # few enough to keep; otherwise they are read twice
             parts = list(dask.persist(*parts))
-        survey = _survey_all(parts)
-        layout = _lay_out(source, survey, n_threads)
-        built = into_blocks(parts, layout, merging, remote=scheduler.client is not None)
+        route, facts = survey(source, parts, n_threads)
+        layout = route.layout
+        built = into_blocks(parts, route, merging, remote=scheduler.client is not None)
         names = ["ratings", "times", *["amounts", "event_times"] * (counts and layout.timed)]
         picks = [_summarise, *map(attrgetter, names)]
         summaries, *held = dask.persist(*([dask.delayed(it)(b) for b in built] for it in picks))
         del parts, built
         sizes, repeats, examples = zip(*compute(*summaries), strict=True)
-    if survey.blanks:
-        warnings.warn(f"Skipped {survey.blanks:,} rows whose rating is blank.", stacklevel=3)
-    if survey.nothings:
-        warnings.warn(f"Skipped {survey.nothings:,} rows whose count is 0 or less.", stacklevel=3)
+    if facts.blanks:
+        warnings.warn(f"Skipped {facts.blanks:,} rows whose rating is blank.", stacklevel=3)
+    if facts.nothings:
+        warnings.warn(f"Skipped {facts.nothings:,} rows whose count is 0 or less.", stacklevel=3)
     if any(repeats) and merging != "sum":
         _report_repeats(sum(repeats), next(filter(None, examples)), layout, duplicates)
     shape = len(layout.items), np.diff(layout.edges).tolist()
@@ -104,47 +91,6 @@ def _load(load: Callable[[], Part]) -> Part:
     return load()
 
 
-def _survey(part: Part) -> _Survey:
-    return _Survey(
-        tally(part.user), tally(part.item), part.blanks, part.nothings, part.time is not None
-    )
-
-
-def _merge(*surveys: _Survey) -> _Survey:
-    users, items, blanks, nothings, timed = zip(*surveys, strict=True)
-    return _Survey(
-        merge_tallies(users), merge_tallies(items), sum(blanks), sum(nothings), any(timed)
-    )
-
-
-def _survey_all(parts: Sequence[Any]) -> _Survey:
-    if not parts:
-        return _Survey(pd.Series(dtype=int), pd.Series(dtype=int), 0, 0, False)
-    return compute(merge_tree(_merge, [dask.delayed(_survey)(part) for part in parts]))[0]
-
-
-def _lay_out(source: Source, survey: _Survey, n_threads: int) -> Layout:
-    total = int(survey.users.sum())
-    if not total:
-        blank = f": all {survey.blanks:,} are blank" if survey.blanks else ""
-        blank = blank or (": no count is above 0" if survey.nothings else "")
-        raise ValueError(f"There are no ratings{blank}. Give at least one user, item and rating.")
-    users = _vocabulary(survey.users, source.users, source.from_text)
-    items = _vocabulary(survey.items, source.items, source.from_text)
-    n_blocks = n_threads * -(-total // (_BLOCK_RATINGS * n_threads))
-    n_blocks = max(1, min(n_blocks, total // _SMALLEST_BLOCK))
-    inner = np.searchsorted(np.cumsum(users.to_numpy()), np.arange(1, n_blocks) * total / n_blocks)
-    return Layout(users.index, items.index, np.unique([0, *inner + 1, len(users)]), survey.timed)
-
-
-def _vocabulary(counts: pd.Series, declared: pd.Index | None, from_text: bool) -> pd.Series:
-    if declared is not None:
-        counts = merge_tallies([counts, pd.Series(0, index=declared)])
-    if len(counts) > MAX_IDS:
-        raise ValueError(f"There are {len(counts):,} IDs; the limit is {MAX_IDS:,}. Use fewer.")
-    return as_integers_if_all_are(counts) if from_text else counts
-
-
 def _summarise(block: Block) -> tuple[int, int, tuple[int, int] | None]:
     return block.ratings.nnz, block.repeats, block.example
 
@@ -152,7 +98,7 @@ def _summarise(block: Block) -> tuple[int, int, tuple[int, int] | None]:
 def _report_repeats(count: int, example: tuple[int, int], layout: Layout, duplicates: str) -> None:
     found = (
         f"{count:,} duplicate {'row repeats' if count == 1 else 'rows repeat'} a pair, such as "
-        f"user {layout.users[example[0]]} and item {layout.items[example[1]]}."
+        f"user {layout.users[example[0]]!s:.60} and item {layout.items[example[1]]!s:.60}."
     )
     if duplicates == "error":
         raise ValueError(f"{found} Remove the repeats, or set duplicates to 'last' or 'mean'.")

@@ -9,7 +9,7 @@ import pandas as pd
 
 from srpca_dask import checks
 from srpca_dask.engine.arrays import each_block
-from srpca_dask.engine.scheduling import Scheduler, compute, sending_data
+from srpca_dask.engine.scheduling import compute, sending_data
 from srpca_dask.ratings import html, selection, summaries
 from srpca_dask.ratings.blocks import columns_of
 from srpca_dask.ratings.frames import frame_source, matrix_source
@@ -104,7 +104,6 @@ class Ratings(Matrix):
 
         `storage_options` go to the fsspec file system, on the client and on the workers.
         """
-        Scheduler().threads()
         stored = {part.name: getattr(self, part.name) for part in fields(StoredRatings)}
         with sending_data():
             write_ratings(path, StoredRatings(**stored), storage_options=storage_options)

@@ -50,7 +50,10 @@ def sample_users(ratings: M, share: float, seed: int) -> M:
 
 def user_draws(ratings: Matrix, seed: int) -> np.ndarray:
     """Return a number from 0 to 1 for each user, which depends on their ID and the seed alone."""
-    return _uniform(_salted(hashes(ratings.users), seed))
+    draws = np.empty(ratings.n_users)
+    for _, held in each_block(ratings.array):  # to keep the temporaries small
+        draws[held] = _uniform(_salted(hashes(ratings.users[held]), seed))
+    return draws
 
 
 def of_users(ratings: M, users: np.ndarray) -> M:

@@ -10,11 +10,12 @@ import pandas as pd
 import pyarrow as pa
 from scipy.sparse import csc_array
 
-from srpca_dask.engine.scheduling import shared
 from srpca_dask.kernels.sorting import route, sort_pairs
 from srpca_dask.ratings.blocks import add_up, keep_last, last_of_pairs, with_values
 from srpca_dask.ratings.ids import positions
 from srpca_dask.ratings.source import Part
+
+_FEW_PIECES = 2  # for each part and block. Up to this many, each piece is a task of its own.
 
 
 class Layout(NamedTuple):
@@ -44,18 +45,30 @@ class Block(NamedTuple):
     event_times: csc_array | None = None
 
 
-def into_blocks(parts: Sequence[Any], layout: Layout, duplicates: str, remote: bool) -> list[Any]:
+class Route(NamedTuple):
+    """A layout, here and where the workers hold it, and what is known of the parts."""
+
+    layout: Layout
+    held: Any
+    reach: Sequence[range] | None
+    """The blocks that each part may have rows for."""
+
+
+def into_blocks(parts: Sequence[Any], route: Route, duplicates: str, remote: bool) -> list[Any]:
     """Return a delayed ``Block`` for each block of the layout, given delayed parts.
 
     ``duplicates`` is "last", "mean", "error" or, for counts, "sum".
     """
-    sent = shared(layout)
-    routed = [dask.delayed(_route)(part, sent) for part in parts]
+    layout, routed = route.layout, [dask.delayed(_route)(part, route.held) for part in parts]
     n_blocks = len(layout.edges) - 1
-    if remote and len(parts) > 1:
-        pieces = _exchange(routed, n_blocks)
+    reach = route.reach or [range(n_blocks)] * len(parts)
+    if sum(map(len, reach)) <= _FEW_PIECES * (len(parts) + n_blocks):  # as when sorted by user
+        pieces: list[Any] = [[] for _ in range(n_blocks)]
+        for part, blocks in zip(routed, reach, strict=True):
+            for number in blocks:
+                pieces[number].append(dask.delayed(_piece)(part, number))
     elif remote:
-        pieces = [[routed[0][k]] for k in range(n_blocks)]
+        pieces = _exchange(routed, n_blocks)
     else:  # threads share their memory, so there is nothing to move
         pieces = [dask.delayed(_pick)(k, *routed) for k in range(n_blocks)]
     shapes = [(a, (len(layout.items), b - a)) for a, b in pairwise(layout.edges.tolist())]
@@ -63,6 +76,10 @@ def into_blocks(parts: Sequence[Any], layout: Layout, duplicates: str, remote: b
         dask.delayed(_assemble)(piece, first, shape, layout.timed, duplicates)
         for piece, (first, shape) in zip(pieces, shapes, strict=True)
     ]
+
+
+def _piece(pieces: list[Piece], block: int) -> Piece:
+    return pieces[block]
 
 
 def _route(part: Part, layout: Layout) -> list[Piece]:
@@ -100,12 +117,13 @@ def _exchange(routed: Sequence[Any], n_blocks: int) -> list[Any]:
 
 
 def _pack(number: int, pieces: list[Piece]) -> pd.DataFrame:
-    binary = pd.ArrowDtype(pa.large_binary())
+    # Given a list of bytes, pandas pads each to the longest, and sorted input has one long piece.
     columns = {
-        name: pd.array([getattr(piece, name).tobytes() for piece in pieces], binary)
+        name: pa.array([getattr(piece, name).tobytes() for piece in pieces], pa.large_binary())
         for name in Piece._fields
     }
-    return pd.DataFrame({"block": np.arange(len(pieces)), "part": number, **columns})
+    packed = {name: pd.arrays.ArrowExtensionArray(values) for name, values in columns.items()}
+    return pd.DataFrame({"block": np.arange(len(pieces)), "part": number, **packed})
 
 
 def _unpack(frame: pd.DataFrame) -> list[Piece]:
@@ -119,6 +137,7 @@ def _unpack(frame: pd.DataFrame) -> list[Piece]:
 def _assemble(
     pieces: list[Piece], first: int, shape: tuple[int, int], timed: bool, duplicates: str
 ) -> Block:
+    pieces = pieces or [Piece(np.empty((0, 3), np.int32), np.empty(0))]
     rows = np.concatenate([piece.rows for piece in pieces])
     start = np.zeros(shape[1] + 2, np.int32)
     item, order = np.empty(len(rows), np.int32), np.empty(len(rows), np.int32)

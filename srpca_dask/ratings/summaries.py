@@ -32,10 +32,10 @@ def over_blocks(array: da.Array, function: Callable[..., Any], *args: Any) -> tu
     return compute(*(dask.delayed(function)(block, *sent) for block, _ in each_block(array)))
 
 
-def merge_tree(merge: Callable[..., Any], level: list[Any]) -> Any:
+def merge_tree(merge: Callable[..., Any], level: list[Any], fan_in: int = _FAN_IN) -> Any:
     """Merge delayed values a few at a time, so that no task needs all of them."""
     while True:
-        groups = [level[at : at + _FAN_IN] for at in range(0, len(level), _FAN_IN)]
+        groups = [level[at : at + fan_in] for at in range(0, len(level), fan_in)]
         level = [dask.delayed(merge)(*group) for group in groups]
         if len(level) == 1:
             return level[0]

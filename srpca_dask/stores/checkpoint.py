@@ -9,9 +9,8 @@ import numpy as np
 from srpca_dask.engine.loop import Record, State
 from srpca_dask.engine.passes import Passes, Spread
 from srpca_dask.stores.arrays import read_arrays, write_arrays
-from srpca_dask.stores.inspection import is_store
-from srpca_dask.stores.location import StorePath
-from srpca_dask.stores.manifest import IncompleteError
+from srpca_dask.stores.location import Location, StorePath
+from srpca_dask.stores.manifest import IncompleteError, generations
 
 logger = logging.getLogger(__name__)
 
@@ -32,7 +31,7 @@ class Checkpoint:
         self._arrays: dict[str, np.ndarray] = {}
 
     def load(self, passes: Passes) -> tuple[State, list[Record]] | None:
-        if not is_store(self._path):
+        if not generations(Location.of(self._path)):  # a failure to look is no fresh start
             return None
         try:
             attrs, arrays = read_arrays(self._path, "checkpoint")

@@ -6,7 +6,7 @@ it reads a missing chunk as zeros, accepts swapped chunks, and does not flush wh
 
 import math
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -41,59 +41,93 @@ def stored_dtype(name: str, values: np.ndarray) -> str:
     )
 
 
+class Form(NamedTuple):
+    """How an array is stored."""
+
+    dtype: str
+    shape: tuple[int, ...]
+    chunk_shape: tuple[int, ...]
+
+
 def write_array(location: Location, folder: str, values: np.ndarray) -> Entry:
     """Write an array as a folder of files, and return their seals."""
-    name = folder.rpartition("/")[2]
-    dtype = stored_dtype(name, values)
+    dtype = stored_dtype(folder.rpartition("/")[2], values)
     item_bytes = _TYPICAL_TEXT_BYTES if dtype == TEXT else values.itemsize
-    chunk_shape = _even_chunks(values.shape, CHUNK_BYTES // item_bytes)
+    form = Form(dtype, values.shape, _even_chunks(values.shape, CHUNK_BYTES // item_bytes))
+    metadata, coder = begin_array(location, folder, form), Coder(form)
+    seals = [
+        coder.write(location, folder, key, region, values[region]) for key, region in regions(form)
+    ]
+    return Entry(*form, metadata, tuple(seals))
+
+
+def begin_array(location: Location, folder: str, form: Form) -> Seal:
+    """Make an array's folder and its metadata."""
     # xarray needs names for the axes, and takes axes of one name to be of one length.
-    axes = [f"{name}:{axis}" for axis in range(values.ndim)]
-    array, files = _in_memory(dtype, values.shape, chunk_shape, axes)
-
-    def put(key: str) -> Seal:
-        content = files.pop(key).to_bytes()
-        location.write(f"{folder}/{key}", content)
-        return Seal.of(content)
-
+    axes = [f"{folder.rpartition('/')[2]}:{axis}" for axis in range(len(form.shape))]
+    content = _in_memory(*form, axes)[1][METADATA].to_bytes()
     location.make_folder(folder)
-    metadata = put(METADATA)
-    seals = []
-    for key, region in _regions(values.shape, chunk_shape):
-        array[region] = np.asarray(values[region], dtype=array.dtype, order="C")
-        seals.append(put(key))
-    return Entry(dtype, values.shape, chunk_shape, metadata, tuple(seals))
+    location.write(f"{folder}/{METADATA}", content)
+    return Seal.of(content)
 
 
 def read_array(location: Location, folder: str, entry: Entry) -> np.ndarray:
     """Read an array, checking each file against its seal. Text comes as Python strings."""
-    from zarr.buffer import cpu
+    check_sizes(location, folder, entry)  # Before allocating what the manifest declares.
+    values, coder = (
+        np.empty(entry.shape, object if entry.dtype == TEXT else entry.dtype),
+        Coder(entry),
+    )
+    for (key, region), seal in zip(regions(entry), entry.chunks, strict=True):
+        content = read_sealed(location, f"{folder}/{key}", seal)
+        values[region] = coder.decode(location, folder, key, region, content)
+    return values
 
+
+def check_sizes(location: Location, folder: str, entry: Entry) -> None:
     for key, seal in sealed_files(folder, entry).items():
-        if location.size(key) != seal.size:  # Before allocating what the manifest declares.
+        if location.size(key) != seal.size:
             raise damaged(location, f"{key} has the wrong size")
     read_sealed(location, f"{folder}/{METADATA}", entry.metadata)
-    # Built from the manifest, so that a store cannot choose which codecs run.
-    array, files = _in_memory(entry.dtype, entry.shape, entry.chunk_shape)
-    values = np.empty(entry.shape, object if entry.dtype == TEXT else entry.dtype)
-    regions = _regions(entry.shape, entry.chunk_shape)
-    for (key, region), seal in zip(regions, entry.chunks, strict=True):
-        content = read_sealed(location, f"{folder}/{key}", seal)
-        files[key] = cpu.Buffer.from_bytes(content)
+
+
+class Coder:
+    """Encodes and decodes one array's chunks, on one thread."""
+
+    def __init__(self, form: Form | Entry) -> None:
+        # Built from the manifest, so that a store cannot choose which codecs run.
+        self._array, self._files = _in_memory(form.dtype, form.shape, form.chunk_shape)
+        self._form = form
+
+    def write(
+        self, location: Location, folder: str, key: str, region: Any, values: np.ndarray
+    ) -> Seal:
+        self._array[region] = np.asarray(values, dtype=self._array.dtype, order="C")
+        content = self._files.pop(key).to_bytes()
+        location.write(f"{folder}/{key}", content)
+        return Seal.of(content)
+
+    def decode(self, location: Location, folder: str, key: str, region: Any, content: bytes) -> Any:
+        from zarr.buffer import cpu
+
+        self._files[key] = cpu.Buffer.from_bytes(content)
         try:
             count = int.from_bytes(content[:4], "little")
-            if entry.dtype == TEXT and count != math.prod(entry.chunk_shape):
+            if self._form.dtype == TEXT and count != math.prod(self._form.chunk_shape):
                 raise ValueError(f"it declares {count} strings")
-            values[region] = array[region]
+            return self._array[region]
         except ValueError as error:
             raise damaged(location, f"{folder}/{key} cannot be decoded ({error})") from None
-        del files[key]
-    return values
+        finally:
+            del self._files[key]
 
 
 def read_sealed(location: Location, key: str, seal: Seal) -> bytes:
     """Read a file that must match its seal."""
-    content = location.read(key)
+    return checked(location, key, seal, location.read(key))
+
+
+def checked(location: Location, key: str, seal: Seal, content: bytes) -> bytes:
     if Seal.of(content) != seal:
         raise damaged(location, f"{key} does not match its checksum")
     return content
@@ -101,7 +135,7 @@ def read_sealed(location: Location, key: str, seal: Seal) -> bytes:
 
 def sealed_files(folder: str, entry: Entry) -> dict[str, Seal]:
     """Give the key and the seal of each file of an array."""
-    keys = [METADATA, *(key for key, _ in _regions(entry.shape, entry.chunk_shape))]
+    keys = [METADATA, *(key for key, _ in regions(entry))]
     seals = [entry.metadata, *entry.chunks]
     return {f"{folder}/{key}": seal for key, seal in zip(keys, seals, strict=True)}
 
@@ -116,7 +150,9 @@ def _even_chunks(shape: tuple[int, ...], room: int) -> tuple[int, ...]:
     return tuple(reversed(steps))
 
 
-def _regions(shape: tuple[int, ...], chunk_shape: tuple[int, ...]) -> Iterator[tuple[str, Any]]:
+def regions(form: Form | Entry) -> Iterator[tuple[str, Any]]:
+    """Yield each chunk's key and its part of the array, in C order."""
+    shape, chunk_shape = form.shape, form.chunk_shape
     if 0 in shape:  # Its other axes may be vast, and cost nothing to declare.
         return
     for index in np.ndindex(chunk_grid(shape, chunk_shape)):

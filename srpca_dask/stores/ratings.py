@@ -13,6 +13,7 @@ from dask.base import tokenize
 from scipy.sparse import csc_array
 
 from srpca_dask.engine.arrays import each_block
+from srpca_dask.engine.scheduling import compute
 from srpca_dask.limits import MAX_IDS
 from srpca_dask.stores.blocks import DTYPES, Slot, read_block, write_block
 from srpca_dask.stores.location import Location, StorePath
@@ -108,7 +109,7 @@ def write_ratings(
         tasks = _writes(draft, "block", stored.array, stored.times, counts)
         if stored.events is not None:
             tasks += _writes(draft, "events", *stored.events, [None] * len(counts))
-        for written in dask.compute(*tasks):
+        for written in compute(*tasks):
             entries |= written
         draft.commit(attrs, entries)
 

@@ -74,7 +74,7 @@ def partitions(frame: Any) -> Iterator[pd.DataFrame]:
     with sending_data():
         waiting = scheduler.client.compute(parts)[::-1]
     while waiting:
-        yield waiting.pop().result()
+        yield scheduler.fetch([waiting.pop()])[0]
 
 
 def check_table(path: StorePath, inputs: Iterable[StorePath] = ()) -> None:

@@ -196,7 +196,7 @@ def test_the_demo_scores_each_method_and_ends_with_titles():
     nmae = {name: float(value) for name, value in rows}
     assert nmae["bayes"] < nmae["paper"] < nmae["global mean"] > nmae["fast"]
     favourites, recommended = (
-        set(re.findall(r"^  \d\.\d  (.+ \(\d{4}\))$", part, re.M))
+        set(re.findall(r"^  \d\.\d  (.+? \(\d{4}\))(?:  \(because of .+)?$", part, re.M))
         for part in shown.split("Recommended")
     )
     assert (len(favourites), len(recommended), favourites & recommended) == (5, 10, set())

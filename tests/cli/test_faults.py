@@ -18,6 +18,7 @@ from distributed import Client
 from srpca_dask import SRPCA, Ratings
 from srpca_dask.cli import main
 from srpca_dask.cli.cluster import running_on
+from srpca_dask.engine import waiting
 from srpca_dask.stores import describe
 from tests.samples import make_frame, rechunked
 
@@ -25,7 +26,7 @@ pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="needs signals a
 
 FRAME = make_frame(400, 150, 15_000)
 ITERATIONS = 22
-SETTINGS = ["--rank", "4", "--tol", "0", "--max-iter", str(ITERATIONS)]
+SETTINGS = ["--rank", "4", "--tol", "0", "--max-iter", str(ITERATIONS), "--lists", "quick"]
 LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
 
 
@@ -108,7 +109,7 @@ def store(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def unbroken(store):
-    model = SRPCA(rank=4, tol=0, max_iter=ITERATIONS).fit(Ratings.from_zarr(store))
+    model = SRPCA(rank=4, tol=0, max_iter=ITERATIONS, lists="quick").fit(Ratings.from_zarr(store))
     return model.predict(FRAME["user"], FRAME["item"])
 
 
@@ -204,20 +205,41 @@ def test_a_worker_without_the_package_is_named(running, clients, store):
     assert "is not installed on tcp://127.0.0.1:" in result.stderr.splitlines()[-1]
 
 
-def test_a_standstill_for_lack_of_memory_is_explained(running, caplog, monkeypatch):
+def test_a_standstill_for_lack_of_memory_is_explained_and_ends(running, store, caplog, monkeypatch):
     def set_pause(share, dask_worker):
         dask_worker.memory_manager.memory_pause_fraction = share
 
-    monkeypatch.setattr("srpca_dask.cli.cluster._WATCH_EVERY", 0.05)
-    with running_on(running.with_workers(1).address, None, None):
+    monkeypatch.setattr(waiting, "_LOOK_EVERY", 0.05)
+    monkeypatch.setattr(waiting, "_WARN_OF_PAUSE", 0.2)
+    with (
+        running_on(running.with_workers(1).address, None, None),
+        dask.config.set({waiting.TIMEOUT: 1}),
+    ):
         client = Client.current()
         client.run(set_pause, 1e-6)
-        for _ in range(600):
-            if "paused for lack of memory" in caplog.text:
-                break
-            time.sleep(0.05)
-        client.run(set_pause, 0.8)
+        try:
+            with pytest.raises(OSError, match="paused for lack of memory for 1 s"):
+                SRPCA(tol=0, max_iter=10**4).fit(Ratings.from_zarr(store))
+        finally:
+            client.run(set_pause, 0.8)
     assert caplog.text.count("Every worker has paused for lack of memory") == 1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("fault", ["bad row", "out of memory"])
+def test_a_failure_on_workers_is_one_message(clients, fault):
+    FRAME.to_csv("ratings.csv", index=False)
+    env, words = os.environ, "line 15002: the rating 'good' is not a number"
+    if fault == "bad row":
+        with open("ratings.csv", "a") as file:
+            file.write("1,1,good,1\n")
+    else:
+        limits = {"TERMINATE": "0.05", "PAUSE": "False", "SPILL": "False", "TARGET": "False"}
+        env = env | {f"DASK_DISTRIBUTED__WORKER__MEMORY__{k}": v for k, v in limits.items()}
+        env, words = env | {"DASK_DISTRIBUTED__SCHEDULER__ALLOWED_FAILURES": "0"}, "out of memory"
+    arguments = "fit", "ratings.csv", "model.zarr", "--workers", 2, "--memory-limit", "4GB"
+    code, said = finish(clients.start("srpca_dask", *arguments, stderr=subprocess.PIPE, env=env))
+    assert code == 1 and words in said.splitlines()[-1] and len(said.splitlines()) < 8, said
 
 
 def test_a_fit_resumes_after_its_scheduler_is_killed(clients, store, unbroken, tmp_path):

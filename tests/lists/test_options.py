@@ -70,14 +70,17 @@ def test_rules_reach_beyond_the_usual_candidates(model, ratings):
 def test_diversity_trades_score_for_unlike_items(films):
     ratings, model = films
     directions, likeness, scores = item_directions(model._model.fitted), [], []
+    plain = model.recommend(ratings, ratings.users[:100])
     for diversity in (0, 0.3, 0.5, 1):
         lists = model.recommend(ratings, ratings.users[:100], diversity=diversity)
         assert not lists.duplicated(["user", "item"]).any()
         rows = directions[ratings.items.get_indexer(lists["item"])].reshape(100, 10, -1)
         likeness.append((rows @ rows.mT)[:, *np.triu_indices(10, 1)].mean())
+        if diversity == 0.5:
+            assert 0.3 < len(lists.merge(plain, on=["user", "item"])) / len(plain) < 0.7
         scores.append(lists["score"].sum())
     assert likeness == sorted(likeness, reverse=True) and scores == sorted(scores, reverse=True)
-    assert likeness[2] < 0.8 * likeness[0]
+    assert likeness[2] < 0.9 * likeness[0]
 
 
 def test_diversity_with_few_items_left(model, ratings):

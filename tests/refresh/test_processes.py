@@ -16,7 +16,7 @@ from srpca_dask.cli import main
 from srpca_dask.stores.versions import Versions
 from tests.refresh.test_refresh import FIRST, FRAME, SECOND, Site, srpca
 
-STAGES = ["fingerprint", "read", "validate", "fit", "save", "lists"]
+STAGES = ["fingerprint", "read", "validate", "latest", "fit", "save", "lists"]
 
 
 def run_until(words, arguments):

@@ -5,7 +5,7 @@ It also lifts the candidate's rivals, through the softmax and through the signal
 part is taken off: an item that speaks for everything is no reason for anything.
 """
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -26,7 +26,8 @@ from srpca_dask.methods.lists.features import (
 _LINKED = {"ridge": RIDGE, "recent": RECENT}
 
 
-class Explainer(NamedTuple):
+@dataclass(frozen=True)
+class Explainer:
     describer: Describer
     table: Table
     weights: dict[str, np.ndarray]

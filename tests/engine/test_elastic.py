@@ -1,0 +1,103 @@
+"""Clusters that start empty, shrink or stay empty, and fits that are themselves tasks."""
+
+import dask
+import numpy as np
+import pytest
+from distributed import Client, LocalCluster
+
+from srpca_dask import SRPCA, Ratings, read_ratings
+from srpca_dask.engine import waiting
+from srpca_dask.engine.passes import Call, Passes, Sums
+from srpca_dask.engine.progress import Progress
+from srpca_dask.engine.scheduling import Scheduler
+from tests.samples import make_frame
+
+FRAME = make_frame(400, 150, 15_000)
+PAIRS = FRAME["user"], FRAME["item"]
+LOOPBACK = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0"}
+
+
+def predictions(rank, ratings=None, **settings):
+    ratings = Ratings.from_frame(FRAME) if ratings is None else ratings
+    model = SRPCA(rank=rank, **settings).fit(ratings)
+    assert len(model.recommend(ratings, 0)) == 10
+    return model.predict(*PAIRS)
+
+
+def on_threads(rank, **settings):
+    with dask.config.set(scheduler="threads"):
+        return predictions(rank, **settings)
+
+
+@pytest.mark.slow
+def test_an_adaptive_cluster_grows_from_zero_twice(tmp_path):
+    FRAME.to_csv(tmp_path / "ratings.csv", index=False)
+    with (
+        LocalCluster(n_workers=0, threads_per_worker=1, **LOOPBACK) as cluster,
+        Client(cluster) as client,
+    ):
+        cluster.adapt(minimum=0, maximum=2, interval="100ms")
+        for _ in range(2):
+            found = predictions(3, read_ratings(tmp_path / "ratings.csv"))
+            np.testing.assert_allclose(found, on_threads(3), atol=1e-3)
+            client.retire_workers(list(client.nthreads()))
+
+
+@pytest.mark.slow
+def test_workers_that_retire_in_mid_fit(monkeypatch):
+    settings = {"tol": 0, "max_iter": 8}
+    expected = on_threads(3, **settings)
+    with (
+        LocalCluster(n_workers=3, threads_per_worker=1, **LOOPBACK) as cluster,
+        Client(cluster) as client,
+    ):
+
+        def retire(self, record):
+            if record["iteration"] in (2, 5):
+                assert client.retire_workers([min(client.nthreads())])
+
+        monkeypatch.setattr(Progress, "update", retire)
+        np.testing.assert_allclose(predictions(3, **settings), expected, atol=1e-3)
+        assert len(client.nthreads()) == 1
+
+
+def test_a_wait_for_a_worker_is_announced_and_ends(caplog, monkeypatch):
+    monkeypatch.setattr(waiting, "_LOOK_EVERY", 0.05)
+    ratings = Ratings.from_frame(FRAME)
+    with (
+        LocalCluster(n_workers=0, **LOOPBACK) as cluster,
+        Client(cluster),
+        dask.config.set({waiting.TIMEOUT: "500ms"}),
+        pytest.raises(OSError, match=r"No worker joined the cluster in 0\.5 s.*WORKER_TIMEOUT"),
+    ):
+        SRPCA().fit(ratings)
+    assert caplog.text.count("Waiting for a worker to join tcp://127.0.0.1:") == 1
+
+
+def test_fits_inside_tasks_that_hold_every_thread(client, tmp_path):
+    FRAME.to_parquet(tmp_path / "ratings.parquet")
+    ratings = read_ratings(tmp_path / "ratings.parquet")  # its blocks are on the workers
+    futures = client.map(predictions, [2, 3, 4], ratings=ratings, lists="quick")
+    futures.append(
+        client.submit(lambda: predictions(5, read_ratings(tmp_path / "ratings.parquet")))
+    )
+    for rank, future in enumerate(futures, 2):
+        np.testing.assert_allclose(future.result(timeout=300), on_threads(rank), atol=1e-3)
+
+
+def count_ratings(tiles):
+    rows = np.zeros((150, 1))
+    for tile in tiles:
+        rows[tile.by_item.row, 0] += np.diff(tile.by_item.start)
+    return Sums(rows, {"shards": 1})
+
+
+@pytest.mark.parametrize("n_workers", [2, 5, 8, 10, 16, 100])
+def test_an_iteration_takes_at_most_six_tasks_a_worker(n_workers, monkeypatch):
+    ratings, sizes, run = Ratings.from_frame(FRAME), [], Scheduler.run
+    monkeypatch.setattr(Scheduler, "threads", lambda self: [f"w{k}" for k in range(n_workers)])
+    monkeypatch.setattr(Scheduler, "run", lambda *it: (sizes.append(len(it[1].tasks)), run(*it))[1])
+    passes = Passes(ratings.array, ratings.block_counts)
+    rows, totals = passes.reduce_then(Call(count_ratings), Call(lambda rows: Sums(rows, {})))
+    assert passes.collect(rows)[:, 0].tolist() == ratings.item_counts().tolist()
+    assert totals == {"shards": n_workers} and sizes[0] <= 6 * n_workers
