@@ -37,7 +37,7 @@ def billion(options: Options) -> Iterator[Target]:
 
 
 def many_users(options: Options) -> Iterator[Target]:
-    shape = Shape(19_000_000, 27_000, 100_000_000)
+    shape = Shape(20_500_000, 27_000, 100_000_000)  # of whom 19 million get a rating
     few, many = (_measure(options, shape.times(it), "4GB", by_user=False) for it in (0.1, 1))
     further = (many.client_gb - few.client_gb) * 1e9 / (many.users - few.users)
     yield Target("19M users: workers restarted", many.restarts, 0)

@@ -69,7 +69,9 @@ class Call:
 class Passes:
     """Keeps the ratings on the workers for the length of a fit."""
 
-    def __init__(self, array: da.Array, block_counts: Sequence[int]) -> None:
+    def __init__(self, array: da.Array, block_counts: Sequence[int], inner: bool = False) -> None:
+        # Few of an inner fit's users are ever looked at.
+        self._most_gathered = user_rows.MOST_GATHERED // (10 if inner else 1)
         self._array, self._block_counts = array, block_counts
         self._scheduler = Scheduler()
         self.n_items, self.n_users = (int(size) for size in array.shape)
@@ -145,7 +147,7 @@ class Passes:
 
     def by_user(self, mapping: Call, last: np.ndarray) -> tuple[np.ndarray | Rows, Totals]:
         """Map to a row for each user, followed by ``last``. Very many stay on the workers."""
-        if self._scheduler.client is None or self.n_users <= user_rows.MOST_GATHERED:
+        if self._scheduler.client is None or self.n_users <= self._most_gathered:
             parts = self.map(mapping.function, *mapping.args)
             joined = np.concatenate([*(part.rows for part in parts), [last]], dtype=np.float32)
             return joined, add_totals([part.totals for part in parts])

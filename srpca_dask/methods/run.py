@@ -45,7 +45,7 @@ def run_method(
     budget = Budget(settings.max_iter, settings.max_time, time.perf_counter(), not inner)
     progress = None if inner else Progress(settings.method, settings.max_iter, settings.progress)
     with single_threaded_blas(), progress or nullcontext():
-        passes = Passes(array, block_counts)
+        passes = Passes(array, block_counts, inner)
         census = take_census(passes)
         pattern = None
         if for_lists or settings.method == "bayes":

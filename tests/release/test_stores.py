@@ -83,3 +83,13 @@ def test_a_published_directory_carries_on(folder):
     night = refresh(folder, "wednesday")
     assert (night["status"], night["version"]) == ("published", "000003")
     assert night["report"]["fits"]["start"] == "warm"
+
+
+@pytest.mark.parametrize("version", VERSIONS[1:], ids=lambda path: path.name)
+def test_counts_and_their_model(version):
+    counts, log = Ratings.from_zarr(version / "counts.zarr"), pd.read_csv(version / "log.csv")
+    assert sorted(counts.to_frame(timestamps=True).values.tolist()) == sorted(log.values.tolist())
+    model = SRPCA.load(version / "counts-model.zarr")
+    lists = model.recommend(counts, n=2, repeats=True, explain=True)
+    assert_same_lists(lists, expected := pd.read_csv(version / "counts-lists.csv"))
+    assert lists["because"].tolist() == expected["because"].tolist()

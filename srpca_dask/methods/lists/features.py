@@ -34,7 +34,7 @@ BY_LINKS, BY_CHART = 100, 50
 FLOOR, LOW, HIGH = 0.2, -1.0, 8.0
 _SMALLEST_SCALE = 1e-5  # below it a signal is rounding
 _LOGISTIC = 1.702  # makes the logistic curve all but the normal one
-_BATCH_CANDIDATES = 2**16
+_BATCH_CANDIDATES = 2**18
 
 GROUPS = {
     "neighbours": ("ridge",),

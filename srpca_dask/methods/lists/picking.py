@@ -5,6 +5,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from srpca_dask.engine.allocator import reusing_memory
 from srpca_dask.methods.lists.history import Shortlist, Users
 
 _POOL, _SMALLEST_POOL = 5, 50
@@ -47,7 +48,8 @@ class Picker:
     def pick(self, users: Users) -> Picked:
         size = max(1, min(self.ranker.batch, _BATCH_PLACES // self.n))
         starts = range(0, max(len(users.posterior), 1), size)
-        parts = [self._pick(users.take(slice(at, at + size))) for at in starts]
+        with reusing_memory():
+            parts = [self._pick(users.take(slice(at, at + size))) for at in starts]
         return Picked(*map(np.concatenate, zip(*parts, strict=True)))
 
     def _pick(self, users: Users) -> Picked:
