@@ -30,7 +30,14 @@ def script(page):
     return "\n".join(steps)
 
 
-@pytest.mark.parametrize("page", list(filter(script, PAGES)), ids=lambda page: page.name)
+def timed(page):
+    """Each command starts a process, which adds up."""
+    return pytest.param(
+        page, marks=[pytest.mark.slow] * ("subprocess" in script(page)), id=page.name
+    )
+
+
+@pytest.mark.parametrize("page", [timed(page) for page in PAGES if script(page)])
 def test_examples(page, tmp_path):
     path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
     env = os.environ | {"PATH": path, "MPLBACKEND": "agg"}

@@ -151,23 +151,16 @@ class Passes:
             parts = self.map(mapping.function, *mapping.args)
             joined = np.concatenate([*(part.rows for part in parts), [last]], dtype=np.float32)
             return joined, add_totals([part.totals for part in parts])
-        edges = np.cumsum([0, *self.map(_width)])
-        graph, step, chunks = Graph(), user_rows.CHUNK_BYTES // (4 * last.size), []
+        widths, graph = self.map(_width), Graph()
         mapped = self._map(graph, mapping.function, mapping.args)
         totals = [
             graph.add(_totals, it, on=home) for it, home in zip(mapped, self._homes, strict=True)
         ]
-        for start in range(0, self.n_users + 1, step):
-            first = min(int(np.searchsorted(edges, start, "right")), len(mapped)) - 1
-            some = mapped[first : max(first + 1, int(np.searchsorted(edges, start + step)))]
-            skip, tail = start - int(edges[first]), [last] * (start + step > self.n_users)
-            chunks.append(
-                graph.add(_chunk, slice(skip, skip + step), tail, *some, on=self._homes[first])
-            )
+        chunks = user_rows.cut_into_chunks(graph, mapped, self._homes, widths, last)
         held = self._scheduler.run(graph, [*totals, *chunks])
         added = add_totals(self._scheduler.fetch(held[: len(totals)]))
         waiting.finish(self._scheduler.client, held)
-        return HeldRows((self.n_users + 1, *last.shape), step, held[len(totals) :]), added
+        return HeldRows((self.n_users + 1, *last.shape), held[len(totals) :]), added
 
     def _map(self, graph: Graph, function: Callable[..., Any], args: Sequence[Any]) -> list[Any]:
         def given(arg: Any, shard: int) -> Any:
@@ -226,15 +219,6 @@ def _user_counts(tiles: list[Tile]) -> np.ndarray:
 
 def _width(tiles: list[Tile]) -> int:
     return sum(tile.n_users for tile in tiles)
-
-
-def _chunk(part: slice, tail: list[np.ndarray], *shards: Sums) -> np.ndarray:
-    """Cut rows out of consecutive shards' results, without joining those whole."""
-    pieces, start, stop = [], part.start, part.stop
-    for shard in shards:
-        pieces.append(shard.rows[max(start, 0) : max(stop, 0)])
-        start, stop = start - len(shard.rows), stop - len(shard.rows)
-    return np.concatenate([*pieces, *(row[None] for row in tail)], dtype=np.float32)
 
 
 def _broadcast(rows: np.ndarray) -> Sums:

@@ -1,5 +1,6 @@
 """An array with a row for each of millions of users, which never has to be in one place."""
 
+import math
 import tempfile
 import threading
 import weakref
@@ -11,7 +12,7 @@ import dask
 import numpy as np
 from dask.delayed import Delayed
 
-from srpca_dask.engine.scheduling import Scheduler, send, shared
+from srpca_dask.engine.scheduling import Graph, Scheduler, send, shared
 
 MOST_GATHERED = 1_000_000
 """Up to this many users' rows are simply brought to the client."""
@@ -130,8 +131,8 @@ class Rows(ABC):
 class HeldRows(Rows):
     """Rows in the workers' memory."""
 
-    def __init__(self, shape: tuple[int, ...], step: int, futures: Sequence[Any]) -> None:
-        super().__init__(shape, step)
+    def __init__(self, shape: tuple[int, ...], futures: Sequence[Any]) -> None:
+        super().__init__(shape, _step(shape[1:]))
         self._futures, self._scheduler = futures, Scheduler()
         self._spool: Spool | None = None
 
@@ -156,6 +157,36 @@ class HeldRows(Rows):
         if client is not self._scheduler.client or (lost and self._spool is not None):
             return None
         return [dask.delayed(future) for future in self._futures]
+
+
+def cut_into_chunks(
+    graph: Graph,
+    shards: Sequence[Any],
+    homes: Sequence[str | None],
+    widths: Sequence[int],
+    last: np.ndarray,
+) -> list[Any]:
+    """Add the tasks that turn the shards' rows, and then ``last``, into chunks."""
+    edges, step, chunks = np.cumsum([0, *widths]), _step(last.shape), []
+    for start in range(0, edges[-1] + 1, step):
+        first = min(int(np.searchsorted(edges, start, "right")), len(shards)) - 1
+        some = shards[first : max(first + 1, int(np.searchsorted(edges, start + step)))]
+        skip, tail = start - int(edges[first]), [last] if start + step > edges[-1] else []
+        chunks.append(graph.add(_chunk, skip, skip + step, tail, *some, on=homes[first]))
+    return chunks
+
+
+def _step(row_shape: Sequence[int]) -> int:
+    return CHUNK_BYTES // (4 * math.prod(row_shape))
+
+
+def _chunk(start: int, stop: int, tail: list[np.ndarray], *shards: Any) -> np.ndarray:
+    """Cut rows out of consecutive shards' results, without joining those whole."""
+    pieces = []
+    for shard in shards:
+        pieces.append(shard.rows[max(start, 0) : max(stop, 0)])
+        start, stop = start - len(shard.rows), stop - len(shard.rows)
+    return np.concatenate([*pieces, *(row[None] for row in tail)], dtype=np.float32)
 
 
 def _pick(

@@ -13,7 +13,7 @@ from srpca_dask.estimator import SRPCA
 from srpca_dask.ratings import Ratings
 from srpca_dask.refresh import gates, inputs, validation
 from srpca_dask.refresh import report as files
-from srpca_dask.refresh.list_gates import Verdict, check_lists
+from srpca_dask.refresh.list_gates import Verdict, are_alike, check_lists
 from srpca_dask.refresh.report import Report
 from srpca_dask.stores.location import Location
 from srpca_dask.stores.publishing import Published
@@ -21,9 +21,6 @@ from srpca_dask.version import __version__
 from srpca_dask.writers.tables import write_table
 
 logger = logging.getLogger(__name__)
-
-_LIKE_LISTS = ("n", "by", "min_ratings", "like", "diversity")
-"""Lists are compared from night to night if they share these settings."""
 
 
 class Policy(NamedTuple):
@@ -223,11 +220,10 @@ class _Run:
             return Verdict(gates.check_quality(now, last, self.policy.max_loss), [])
         if self.settings["lists"]["by"] != "score":
             return Verdict([], ["The gates judge only lists that rank by score."])
-        if before is None or any(
-            before["settings"]["lists"][it] != self.settings["lists"][it] for it in _LIKE_LISTS
-        ):
-            return check_lists(now["ranking"], None, self.policy.max_list_loss)
-        return check_lists(now["ranking"], before["metrics"]["ranking"], self.policy.max_list_loss)
+        last = None
+        if before is not None and are_alike(before["settings"]["lists"], self.settings["lists"]):
+            last = before["metrics"]["ranking"]
+        return check_lists(now["ranking"], last, self.policy.max_list_loss)
 
     @contextmanager
     def _stage(self, name: str) -> Iterator[None]:

@@ -1,7 +1,7 @@
 """What the lists of a new version must pass."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from srpca_dask.refresh.gates import Metrics
 
@@ -12,6 +12,11 @@ class Verdict(NamedTuple):
     objections: list[str]
     notes: list[str]
     """What could not be judged, or passed and is worth knowing."""
+
+
+def are_alike(one: dict[str, Any], other: dict[str, Any]) -> bool:
+    """Tell whether lists with these settings can be compared from night to night."""
+    return all(one[name] == other[name] for name in ("n", "by", "min_ratings", "like", "diversity"))
 
 
 def check_lists(now: Metrics | None, before: Metrics | None, margin: float) -> Verdict:

@@ -100,6 +100,8 @@ def score_latest(
     if not summaries.has_spread_of_times(ratings):
         return None
     earlier, latest = ratings.split_by_time(LATEST)
+    if params.get("lists") == "next":  # which the earlier ratings alone may not allow
+        params = params | {"lists": None}
     return score_lists(fit(params, earlier), earlier, latest, options)
 
 

@@ -242,6 +242,7 @@ def test_a_failure_on_workers_is_one_message(clients, fault):
     assert code == 1 and words in said.splitlines()[-1] and len(said.splitlines()) < 8, said
 
 
+@pytest.mark.slow
 def test_a_fit_resumes_after_its_scheduler_is_killed(clients, store, unbroken, tmp_path):
     impatient = os.environ | {"DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT": "3s"}
     with Cluster(tmp_path) as doomed:
@@ -254,7 +255,11 @@ def test_a_fit_resumes_after_its_scheduler_is_killed(clients, store, unbroken, t
     assert_resumes(store, unbroken)
 
 
-@pytest.mark.parametrize("where", [[], ["--workers", "2"]], ids=["threads", "workers"])
+@pytest.mark.parametrize(
+    "where",
+    [[], pytest.param(["--workers", "2"], marks=pytest.mark.slow)],
+    ids=["threads", "workers"],
+)
 def test_ctrl_c_saves_the_model_so_far(clients, store, where):
     process = fit_and_pause(clients, store, *where, "--max-iter", 10_000)
     os.killpg(process.pid, signal.SIGINT)  # as a terminal does

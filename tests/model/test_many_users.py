@@ -99,6 +99,7 @@ def test_no_user_comes_to_the_client(client, sides, gathered, tmp_path, monkeypa
     np.testing.assert_allclose(saved, users_of(gathered), atol=2e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("settings", [{"method": "paper"}, {}], ids=["paper", "blended"])
 def test_other_models(client, sides, settings):
     model = SRPCA(rank=2, **settings).fit(sides[0])
@@ -158,6 +159,7 @@ def test_a_prediction_reads_only_its_chunk_and_checks_it(gathered, tmp_path):
         model.predict(1, 1001)
 
 
+@pytest.mark.slow
 def test_the_commands(cluster, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     joining = "--scheduler", cluster.scheduler_address, "--lists", "quick"

@@ -9,6 +9,7 @@ from srpca_dask.engine.allocator import reusing_memory
 from srpca_dask.methods.lists.history import Shortlist, Users
 
 _POOL, _SMALLEST_POOL = 5, 50
+_REPULSION = 2.5  # likeness from the centre seldom passes a half, while merit spans 0 to 1
 _BATCH_PLACES = 2**16
 
 
@@ -73,14 +74,14 @@ def _varied(shortlist: Shortlist, variety: Variety, n: int) -> np.ndarray:
     low = np.where(real, shortlist.scores, np.inf).min(axis=1, keepdims=True)
     above = np.subtract(shortlist.scores, low, out=np.zeros(real.shape), where=real)
     merit = (1 - variety.diversity) * np.sqrt(above / np.maximum(above[:, :1], 1e-300))
-    merit[~real] = -3  # below any item, and above one that is already listed
+    merit[~real] = -2 * _REPULSION  # below any item, and above one that is already listed
     rows, likeness = variety.directions[shortlist.items], np.zeros(real.shape, np.float32)
     rows *= real[..., None]
     rows -= rows.sum(axis=1, keepdims=True) / np.maximum(real.sum(axis=1), 1)[:, None, None]
     rows /= np.maximum(np.linalg.norm(rows, axis=2, keepdims=True), 1e-6)
     places = np.empty((len(users), n), np.int64)
     for rank in range(n):
-        places[:, rank] = best = (merit - variety.diversity * likeness).argmax(axis=1)
+        places[:, rank] = best = (merit - _REPULSION * variety.diversity * likeness).argmax(axis=1)
         merit[users, best] = -np.inf
         likeness = np.maximum(likeness, (rows @ rows[users, best][:, :, None])[..., 0])
     return places
