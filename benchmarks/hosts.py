@@ -84,15 +84,16 @@ class Hosts:
             self.start(
                 host, *dask, "worker", scheduler, *own, *local, "--memory-limit", "2GB", **quiet
             )
-        client = f"__import__('distributed').Client({scheduler!r}, timeout=120)"
+        client = f"__import__('distributed').Client({scheduler!r})"
         joined = f"{client}.wait_for_workers({n_workers}, 300)"
-        if self.start("client", sys.executable, "-c", joined).wait():
+        patient = self.env | {"DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT": "120s"}
+        if self.start("client", sys.executable, "-c", joined, env=patient).wait():
             raise TimeoutError("The workers did not join.")
         return scheduler
 
     def cut(self, host: str) -> None:
         """Drop a host's packets. Its processes live on, and nobody is told."""
-        _ip("-n", self._prefix + _HUB, "link", "set", host, "nomaster")
+        _ip("-n", self._prefix + _HUB, "link", "set", "dev", host, "nomaster")
 
     def traffic(self, host: str) -> tuple[int, int]:
         """Return the bytes that a host has sent and received."""
@@ -130,7 +131,7 @@ class Hosts:
             "netns",
             own[1],
         )
-        _ip(*hub, "link", "set", host, "master", "switch", "up")
+        _ip(*hub, "link", "set", "dev", host, "master", "switch", "up")
         _ip(*own, "address", "add", f"{self.address(host)}/24", "dev", "eth0")
         for link in ("eth0", "lo"):
             _ip(*own, "link", "set", link, "up")

@@ -55,7 +55,7 @@ def test_a_night_from_s3_to_s3_survives_a_cut_link(tmp_path):
             "AWS_EC2_METADATA_DISABLED": "true",
             "FSSPEC_S3_ENDPOINT_URL": f"http://{store}:5000",
             # Dask takes half a minute by default to give up on a silent host.
-            "DASK_DISTRIBUTED__COMM__TIMEOUTS__TCP": "10s",
+            "DASK_DISTRIBUTED__COMM__TIMEOUTS__TCP": "11s",
             "DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT": "10s",
         }
         quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}

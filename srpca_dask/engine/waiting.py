@@ -75,7 +75,8 @@ class _Watch:
 
     def _no_worker(self, seconds: float) -> None:
         address = self._client.scheduler.address
-        asked = bool(getattr(self._client.cluster, "plan", None))
+        cluster = self._client.cluster
+        asked = getattr(cluster, "plan", None) and type(cluster).__name__ != "LocalCluster"
         limit = _limit(_QUEUED_TIMEOUT if asked else _USUAL_TIMEOUT)
         if seconds >= limit:
             raise OSError(

@@ -147,8 +147,8 @@ class DieOnce(WorkerPlugin):
 
 @pytest.mark.slow
 def test_a_worker_killed_in_each_pass_changes_nothing(tmp_path, monkeypatch):
-    sample_by(monkeypatch, 8000)
-    counts_of(LOG).to_zarr(tmp_path / "log.zarr")
+    sample_by(monkeypatch, 12_000)
+    counts_of(make_log(800, 300, 25_000)).to_zarr(tmp_path / "log.zarr")
     ratings = Ratings.from_zarr(tmp_path / "log.zarr")
     expected = SRPCA().fit(ratings).recommend(ratings)
     victims = {
@@ -169,6 +169,8 @@ def test_a_worker_killed_in_each_pass_changes_nothing(tmp_path, monkeypatch):
     loopback = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0"}
     with (
         dask.config.set({"distributed.scheduler.allowed-failures": 20}),
+        # A LocalCluster closes a worker that is absent 15 s after a death, even by a later death.
+        dask.config.set({"distributed.deploy.lost-worker-timeout": "1h"}),
         LocalCluster(n_workers=2, threads_per_worker=1, **loopback) as cluster,
         Client(cluster) as client,
     ):
