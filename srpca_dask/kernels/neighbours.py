@@ -12,7 +12,7 @@ from srpca_dask.kernels.tallies import Tally, clear, count_reached, find_largest
 
 # Two short sweeps beat the exact solution on held-out hits, and cost a fraction of it.
 SWEEPS, STEP = 2, 0.6
-MOST_FANS = 1500
+MOST_FANS = 4000
 """An item with more users is judged by this many, evenly spaced."""
 
 
