@@ -1,5 +1,6 @@
 """The lists on real ratings, plays, visits and purchases, beside implicit and plain charts."""
 
+import warnings
 from collections.abc import Iterator
 from importlib.util import find_spec
 from pathlib import Path
@@ -101,7 +102,8 @@ def _best_of_implicit(task: Task, train: pd.DataFrame, test: pd.DataFrame) -> fl
             np.mean([np.isin(it, list(own)) @ gains / gains[: len(own)].sum() for it, own in lists])
         )
 
-    with threadpool_limits(1, user_api="blas"):
+    # The cosine model warns of a conversion that it makes itself.
+    with threadpool_limits(1, user_api="blas"), warnings.catch_warnings(action="ignore"):
         shared = {"num_threads": CORES, "random_state": 0, "regularization": 10}
         models = [AlternatingLeastSquares(rank, alpha=alpha, **shared) for rank, alpha in _ALS]
         return max(map(ndcg, [*models, CosineRecommender(100, CORES)]))
